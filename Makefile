@@ -1,0 +1,33 @@
+# Each target makes its own virtual environment, under .venvs/.
+PYTHON ?= python3
+VENVS ?= .venvs
+PYTEST = pytest -n auto --maxprocesses 4 --dist worksteal
+BENCHMARKS = harness es_step es_models estimators programs growth processes es_training
+
+.PHONY: demo test test-slow lint notebooks bench
+
+demo: $(VENVS)/examples/installed
+	$(<D)/bin/python examples/mnist_es.py
+
+test: $(VENVS)/test/installed
+	$(<D)/bin/python -m $(PYTEST) -m "not slow"
+
+test-slow: $(VENVS)/test/installed
+	$(<D)/bin/python -m $(PYTEST) -m slow
+
+lint: $(VENVS)/lint/installed
+	$(<D)/bin/ruff check .
+	$(<D)/bin/ruff format --check .
+	$(<D)/bin/mypy
+
+notebooks: $(VENVS)/notebooks/installed
+	$(<D)/bin/python notebooks/run.py
+
+bench: $(VENVS)/bench/installed
+	for name in $(BENCHMARKS); do PYTHONPATH=. $(<D)/bin/python benchmarks/$$name.py --write || exit; done
+
+.PRECIOUS: $(VENVS)/%/installed
+$(VENVS)/%/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable ".[$*]" $(PINS)
+	touch $@
