@@ -1,0 +1,133 @@
+"""The one walker over jaxprs, and all that is known of how JAX nests them."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+from jax.extend import core, source_info_util
+
+Labels = frozenset[Hashable]
+Rule = Callable[[core.JaxprEqn, list[Any]], Sequence[Any]]
+LabelRule = Callable[[core.JaxprEqn, list[Labels]], Sequence[Labels] | None]
+
+NO_LABELS: Labels = frozenset()
+CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_CALLS = CUSTOM_DERIVATIVES | {"jit", "pjit", "call", "closed_call", "remat2", "checkpoint"}
+
+
+def walk(
+    closed: Any, args: Sequence[Any], rule: Rule, constant: Callable[[Any], Any] = lambda x: x
+) -> list[Any]:
+    """Evaluates a closed jaxpr, with `rule(eqn, inputs)` giving each equation's outputs.
+
+    The values may be anything that the rule understands; `constant` makes one from a literal.
+    """
+    jaxpr = closed.jaxpr
+    env = dict(zip(jaxpr.constvars, map(constant, closed.consts), strict=True))
+    env.update(zip(jaxpr.invars, args, strict=True))
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val) if isinstance(atom, core.Literal) else env[atom]
+
+    for eqn in jaxpr.eqns:
+        env.update(zip(eqn.outvars, rule(eqn, [read(atom) for atom in eqn.invars]), strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def bind(eqn: core.JaxprEqn, inputs: Sequence[Any], **changes: Any) -> list[Any]:
+    """Runs one equation, optionally with other parameters, keeping its source line."""
+    params = eqn.primitive.get_bind_params({**eqn.params, **changes})
+    with source_info_util.user_context(eqn.source_info.traceback), eqn.ctx.manager:
+        outputs = eqn.primitive.bind(*inputs, **params)
+    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+
+
+def as_closed(jaxpr: Any) -> Any:
+    return jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, ())
+
+
+def call_body(eqn: core.JaxprEqn) -> Any | None:
+    """The closed jaxpr that a jit, remat or custom-derivative equation runs; else None."""
+    if eqn.primitive.name not in _CALLS:
+        return None
+    return as_closed(eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"])
+
+
+def scan_split(eqn: core.JaxprEqn) -> tuple[int, int]:
+    """A scan's numbers of constants and of carried values."""
+    if "num_consts" in eqn.params:
+        return eqn.params["num_consts"], eqn.params["num_carry"]
+    consts, carry, _ = eqn.params["ft_in"].unpack()  # JAX 0.11 and later
+    return len(consts), len(carry)
+
+
+def scan_inputs(eqn: core.JaxprEqn, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """A scan's inputs as constants, carried values and scanned values."""
+    consts, carry = scan_split(eqn)
+    return inputs[:consts], inputs[consts : consts + carry], inputs[consts + carry :]
+
+
+def while_inputs(eqn: core.JaxprEqn, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """A while loop's inputs as the test's constants, the body's, and carried values."""
+    test = eqn.params["cond_nconsts"]
+    body = test + eqn.params["body_nconsts"]
+    return inputs[:test], inputs[test:body], inputs[body:]
+
+
+def equations(closed: Any) -> Iterator[core.JaxprEqn]:
+    """Every equation, nested ones included."""
+    for eqn in as_closed(closed).jaxpr.eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+def source_line(eqn: core.JaxprEqn) -> str:
+    """`file:line (function)` of the user's code that made the equation."""
+    return source_info_util.summarize(eqn.source_info) or "an unknown line"
+
+
+def union(labels: Sequence[Labels]) -> Labels:
+    return NO_LABELS.union(*labels)
+
+
+def propagate(
+    closed: Any, inputs: Sequence[Labels], rule: LabelRule = lambda eqn, inputs: None
+) -> list[Labels]:
+    """Data flow: the labels that reach each output from the labelled inputs.
+
+    Where `rule` returns None, `flow` decides.
+    """
+
+    def step(eqn: core.JaxprEqn, labels: list[Labels]) -> Sequence[Labels]:
+        outputs = rule(eqn, labels)
+        return flow(eqn, labels, rule) if outputs is None else outputs
+
+    return walk(closed, inputs, step, constant=lambda _: NO_LABELS)
+
+
+def flow(eqn: core.JaxprEqn, inputs: list[Labels], rule: LabelRule) -> list[Labels]:
+    """Follows labels into calls, branches and loops; elsewhere all inputs reach all outputs."""
+    name, params = eqn.primitive.name, eqn.params
+    if (body := call_body(eqn)) is not None:
+        return propagate(body, inputs, rule)
+    if name == "cond":
+        branches = [propagate(branch, inputs[1:], rule) for branch in params["branches"]]
+        return [inputs[0] | union(outputs) for outputs in zip(*branches, strict=True)]
+    if name == "scan":
+        consts, carry, scanned = scan_inputs(eqn, inputs)
+        return _settle(lambda c: propagate(params["jaxpr"], consts + c + scanned, rule), carry)
+    if name == "while":
+        test_consts, consts, carry = while_inputs(eqn, inputs)
+        carry = _settle(lambda c: propagate(params["body_jaxpr"], consts + c, rule), carry)
+        (test,) = propagate(params["cond_jaxpr"], test_consts + carry, rule)
+        return [labels | test for labels in carry]
+    return [union(inputs)] * len(eqn.outvars)
+
+
+def _settle(body: Callable[[list[Labels]], list[Labels]], carry: list[Labels]) -> list[Labels]:
+    while True:
+        outputs = body(carry)
+        grown = [old | new for old, new in zip(carry, outputs, strict=False)]
+        if grown == carry:
+            return carry + outputs[len(carry) :]
+        carry = grown
