@@ -1,0 +1,216 @@
+"""What the estimators may ask of a distribution."""
+
+import copy
+import functools
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmcgrad.distributions.constraints import Constraint
+from jaxmcgrad.distributions.source import Shape, Source
+from jaxmcgrad.errors import as_key
+from jaxmcgrad.trees import PyTree, cast_floats, is_concrete, is_float, working_dtype
+
+
+class Distribution:
+    """The base class. Subclass it, with `sample` and `log_prob`, to add a family.
+
+    A subclass is a pytree of its attributes, and gets the score-function estimator.
+
+    Attributes:
+        reparameterized: set it if `sample` is differentiable in every parameter, to get
+            `"pathwise"` too.
+        support_parameters: the attributes that move the edge of the support. The score function
+            is biased for those, and is refused.
+        static_fields: the attributes that are not arrays.
+
+    Example:
+        >>> class Rayleigh(mcg.Distribution):
+        ...     reparameterized = True
+        ...     def __init__(self, scale):
+        ...         self.scale = jnp.asarray(scale)
+        ...     def sample(self, key):
+        ...         return self.scale * jnp.linalg.norm(jax.random.normal(key, (2,)))
+        ...     def log_prob(self, x):
+        ...         return jnp.log(x / self.scale**2) - (x / self.scale) ** 2 / 2
+        >>> grad_fn = mcg.mc_grad(lambda x: x**2, Rayleigh, num_samples=100_000)
+        >>> round(float(grad_fn(jax.random.key(0), 1.0)))
+        4
+    """
+
+    reparameterized: bool = False
+    support_parameters: ClassVar[tuple[str, ...]] = ()
+    static_fields: ClassVar[tuple[str, ...]] = ()
+    _discrete: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
+
+    def sample(self, key: jax.Array) -> PyTree:
+        """One draw."""
+        raise NotImplementedError(f"{type(self).__name__} must define sample(self, key).")
+
+    def log_prob(self, x: PyTree) -> jax.Array:
+        """The log density or mass, with one entry for each independent element."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_prob(self, x).")
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape of the independent elements: that of `log_prob`."""
+        return jax.eval_shape(lambda: self.log_prob(self.sample(jax.random.key(0)))).shape
+
+    # The rest is for the estimators. They work with a latent form of the sample, such as its
+    # logarithm, where rounding the sample itself would bias the score.
+
+    def _latent(self, source: Source) -> PyTree:
+        return self.sample(source.key())
+
+    def _from_latent(self, latent: PyTree) -> PyTree:
+        """The sample, as arrays of the working dtype. Must not read the parameters."""
+        return latent
+
+    def _latent_log_prob(self, latent: PyTree) -> jax.Array:
+        """`log_prob` of the sample, up to a term that is free of the parameters."""
+        return self.log_prob(latent)
+
+    def _draw(self, source: Source) -> PyTree:
+        return self._from_latent(self._latent(source))
+
+    def _present(self, x: PyTree) -> PyTree:
+        """A result of `_draw` as the user's function expects it."""
+        return x
+
+    def _promoted(self, dtype: Any) -> Self:
+        return cast_floats(self, dtype)
+
+    def _has_density(self) -> bool:
+        return type(self).log_prob is not Distribution.log_prob
+
+    def _checks(self) -> Iterator[tuple[str, jax.Array]]:
+        """Pairs of an error message and a flag that is true where it does not apply."""
+        yield from ()
+
+    def _valid(self) -> jax.Array:
+        flags = [jnp.all(holds) for _, holds in self._checks()]
+        return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
+
+    def _spreads(self) -> list[tuple[jax.Array, jax.Array]]:
+        """Pairs of a centre and the size of the noise that is added to it."""
+        return []
+
+    def _parameters(self) -> dict[str, Any]:
+        fields = sorted(vars(self).items())
+        return {name: value for name, value in fields if name not in self.static_fields}
+
+    def _replace(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value}" for name, value in self._parameters().items())
+        return f"{type(self).__name__}({fields})"
+
+
+def _flatten(dist: Distribution) -> tuple[list[Any], Any]:
+    parameters = dist._parameters()
+    statics = tuple(sorted(item for item in vars(dist).items() if item[0] not in parameters))
+    children = [(jax.tree_util.GetAttrKey(name), value) for name, value in parameters.items()]
+    return children, (tuple(parameters), statics)
+
+
+def _unflatten(cls: type, layout: Any, children: Any) -> Distribution:
+    names, statics = layout
+    dist: Distribution = object.__new__(cls)
+    vars(dist).update(zip(names, children, strict=True))
+    vars(dist).update(statics)
+    return dist
+
+
+def poison(tree: PyTree, valid: jax.Array) -> PyTree:
+    """NaN in every float leaf, and in its derivatives, unless `valid`."""
+
+    def spoil(leaf: Any) -> Any:
+        return leaf * jnp.where(valid, 1, jnp.nan).astype(leaf.dtype) if is_float(leaf) else leaf
+
+    return jax.tree.map(spoil, tree)
+
+
+class Family(Distribution):
+    """A built-in family: checked, broadcast parameters, and draws from a `Source`."""
+
+    constraints: ClassVar[dict[str, Constraint]] = {}
+    static_fields: ClassVar[tuple[str, ...]] = ("_sample_dtype",)
+    _event_ndim: ClassVar[int] = 0
+    _sample_dtype: Any = None  # set where another library's samples are integers
+
+    def _set(self, **parameters: Any) -> None:
+        """Stores parameters of one dtype and shape, after checking those that are known."""
+        arrays = self._as_arrays(**parameters)
+        shape = self._broadcast(**{name: array.shape for name, array in arrays.items()})
+        vars(self).update({name: jnp.broadcast_to(x, shape) for name, x in arrays.items()})
+
+    def _as_arrays(self, **parameters: Any) -> dict[str, jax.Array]:
+        for name, value in parameters.items():
+            if name in self.constraints:
+                self._check_known(name, value, self.constraints[name])
+        with jax.numpy_dtype_promotion("standard"):
+            arrays = {name: jnp.asarray(value) for name, value in parameters.items()}
+            dtype = jnp.result_type(*arrays.values(), float)
+        return {name: array.astype(dtype) for name, array in arrays.items()}
+
+    def _check_known(self, name: str, value: Any, constraint: Constraint) -> None:
+        if all(map(is_concrete, jax.tree.leaves(value))):
+            known = np.asarray(value, np.float64)
+            if not np.all(constraint.holds(known)):
+                shown = np.array2string(known, threshold=8, precision=4)
+                raise ValueError(f"{self._complaint(name, constraint)[:-1]}, but is {shown}.")
+
+    def _complaint(self, name: str, constraint: Constraint) -> str:
+        return f"{type(self).__name__}: {name} must {constraint.description}."
+
+    def _broadcast(self, **shapes: Shape) -> Shape:
+        try:
+            return np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            listed = " and ".join(f"{name} {shape}" for name, shape in shapes.items())
+            raise ValueError(
+                f"{type(self).__name__}: the shapes of {listed} do not broadcast."
+            ) from None
+
+    @property
+    def _like(self) -> jax.Array:
+        return next(iter(self._parameters().values()))
+
+    @property
+    def batch_shape(self) -> Shape:
+        return self._like.shape[: self._like.ndim - self._event_ndim]
+
+    def sample(self, key: jax.Array) -> PyTree:
+        """One draw. With invalid parameters under `jit`, NaN."""
+        x = self._promoted(working_dtype(self))._draw(Source(as_key(key)))
+        return self._present(poison(x, self._valid()))
+
+    def log_prob(self, x: PyTree) -> jax.Array:
+        """The log density or mass, with one entry for each independent element."""
+        dtype = working_dtype(self)
+        with jax.numpy_rank_promotion("allow"):
+            log_prob = self._promoted(dtype)._log_prob(jnp.asarray(x, dtype))
+        return poison(log_prob, self._valid())
+
+    def _log_prob(self, x: jax.Array) -> jax.Array:
+        return self._latent_log_prob(x)
+
+    def _latent_log_prob(self, latent: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _present(self, x: PyTree) -> PyTree:
+        return x.astype(self._sample_dtype or self._like.dtype)
+
+    def _checks(self) -> Iterator[tuple[str, jax.Array]]:
+        for name, value in self._parameters().items():
+            if (constraint := self.constraints.get(name)) is not None:
+                yield self._complaint(name, constraint), constraint.holds(value)

@@ -1,0 +1,85 @@
+"""What a family may offer beyond draws and a density. Each unlocks some estimators."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmcgrad.distributions.base import Family
+from jaxmcgrad.distributions.source import Source
+
+
+class WeakDerivative(NamedTuple):
+    """For each element of a draw `x`, values to put in its place.
+
+    The derivative is the mean of `Σₜ constants[t] · (f(x with values[t]) − f(x))`. Sharing `f(x)`
+    halves the evaluations wherever one side of the derivative is the distribution itself.
+    """
+
+    constants: jax.Array
+    values: jax.Array
+
+
+def terms(*pairs: tuple[jax.Array, jax.Array]) -> WeakDerivative:
+    constants, values = zip(*pairs, strict=True)
+    return WeakDerivative(jnp.stack(constants), jnp.stack(values))
+
+
+class WeaklyDifferentiable(Family):
+    """Has a weak derivative for the parameters in `_weak_parameters`."""
+
+    _weak_parameters: ClassVar[tuple[str, ...]]
+
+    def _weak_derivative(
+        self, parameter: str, latent: jax.Array, source: Source, coupled: bool
+    ) -> WeakDerivative:
+        raise NotImplementedError
+
+    def _weak_surrogate(
+        self, parameter: str, derivative: WeakDerivative, differences: jax.Array
+    ) -> jax.Array:
+        """A scalar whose gradient in `parameter` is the estimate."""
+        return jnp.vdot((derivative.constants * differences).sum(0), getattr(self, parameter))
+
+
+class Symmetric(Family):
+    """Its latent form is as likely as its mirror image about `loc`."""
+
+    loc: jax.Array
+
+    def _offset(self, source: Source) -> jax.Array:
+        """A draw of the latent form minus `loc`."""
+        raise NotImplementedError
+
+    def _latent(self, source: Source) -> jax.Array:
+        return self.loc + self._offset(source)
+
+
+class Finite(Family):
+    """Each element takes one of `_num_values()` values."""
+
+    def _num_values(self) -> int | None:
+        """None if that is not known at trace time."""
+        raise NotImplementedError
+
+    def _value(self, index: jax.Array) -> jax.Array:
+        """The sample with these indices; a masked value is replaced by a possible one."""
+        raise NotImplementedError
+
+    def _mass(self, index: jax.Array) -> jax.Array:
+        """The probabilities of these indices, with a right derivative even where they are 0."""
+        raise NotImplementedError
+
+
+class Relaxable(Family):
+    """A choice among classes, with a sample that can be made soft."""
+
+    def _class_probs(self) -> jax.Array:
+        raise NotImplementedError
+
+    def _class_log_probs(self) -> jax.Array:
+        raise NotImplementedError
+
+    def _from_classes(self, weights: jax.Array) -> jax.Array:
+        """The sample for weights on the classes, along the last axis, that sum to 1."""
+        raise NotImplementedError

@@ -1,0 +1,159 @@
+"""A whole pytree of parameters with noise added: the distribution of evolution strategies."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy import stats
+
+from jaxmcgrad.distributions.base import Family
+from jaxmcgrad.distributions.constraints import POSITIVE
+from jaxmcgrad.distributions.noise import NOISES, Factors, draw_noise
+from jaxmcgrad.distributions.source import Shape, Source
+from jaxmcgrad.errors import check_choice, check_count
+from jaxmcgrad.tracing.displaced import Displaced, formed
+from jaxmcgrad.trees import (
+    PyTree,
+    as_arrays,
+    is_array,
+    is_float,
+    pair_with_subtrees,
+    partition,
+    working_dtype,
+)
+
+
+class Perturbed(Family):
+    """`center + sigma · ε` over a whole pytree, where `ε` has mean 0 and identity covariance.
+
+    Args:
+        center: any pytree. Leaves that are not floating point pass through untouched.
+        sigma: a scalar, or a pytree that matches `center` or a prefix of it.
+        noise: `"gaussian"`; `"rademacher"` for signs; or `"low_rank"`, where a matrix gets
+            `Σ a bᵀ / √rank` for Gaussian vectors `a` and `b` (Sarkar et al. 2025,
+            arXiv 2511.16652). A larger tensor gets those on its two longest axes and a vector of
+            signs on each other axis. Vectors and scalars get Gaussian noise.
+        rank: the number of terms of low-rank noise.
+
+    Example:
+        >>> model = {"weights": jnp.zeros((3, 2)), "activation": "tanh"}
+        >>> member = mcg.Perturbed(model, 0.1, noise="low_rank").sample(jax.random.key(0))
+        >>> int(jnp.linalg.matrix_rank(member["weights"])), member["activation"]
+        (1, 'tanh')
+    """
+
+    reparameterized = True
+    static_fields = ("_layout", "_dtypes", "noise", "rank")
+
+    def __init__(self, center: PyTree, sigma: PyTree, noise: str = "gaussian", rank: int = 1):
+        check_options(noise, rank)
+        center = as_arrays(center)
+        arrays, self._layout = partition(center)
+        # The arrays of the centre, each in one of the two lists, with None in the other.
+        self._weights = [jnp.asarray(x) if is_float(x) else None for x in arrays]
+        self._others = [None if is_float(x) else x for x in arrays]
+        self._dtypes = tuple(weight.dtype for weight in self._floats)
+        if not self._dtypes:
+            raise TypeError("Perturbed: center has no floating-point leaf to perturb.")
+        self._sigmas = self._match(center, sigma)
+        self.noise, self.rank = noise, rank
+
+    def _match(self, center: PyTree, sigma: PyTree) -> list[jax.Array]:
+        """One sigma for each float leaf, with as many axes as the leaf."""
+        try:
+            pairs = pair_with_subtrees(sigma, center, is_leaf=lambda x: x is None)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"Perturbed: sigma must be a scalar or a pytree that matches center. {error}"
+            ) from None
+        matched = []
+        for scale, subtree in pairs:
+            weights = [x for x in jax.tree.leaves(subtree) if is_float(x)]
+            if weights and not (is_array(scale) or isinstance(scale, int | float)):
+                raise ValueError(f"Perturbed: sigma must be a number or an array, not {scale!r}.")
+            if weights:
+                self._check_known("sigma", scale, POSITIVE)
+            for weight in weights:
+                shape = jnp.shape(scale)
+                if self._broadcast(sigma=shape, center=weight.shape) != weight.shape:
+                    raise ValueError(f"Perturbed: sigma {shape} exceeds center {weight.shape}.")
+                padded = (1,) * (weight.ndim - len(shape)) + shape
+                matched.append(jnp.asarray(scale, working_dtype(center)).reshape(padded))
+        return matched
+
+    @property
+    def _floats(self) -> list[jax.Array]:
+        return [weight for weight in self._weights if weight is not None]
+
+    @property
+    def center(self) -> PyTree:
+        return self._present(self._floats)
+
+    @property
+    def batch_shape(self) -> Shape:
+        return ()
+
+    def _noise(self, source: Source) -> list[Factors]:
+        shapes = [weight.shape for weight in self._floats]
+        return draw_noise(source, shapes, self.noise, self.rank, self._floats[0].dtype)
+
+    def _displaced(self, noise: list[Factors], sign: Any = 1.0) -> list[Displaced]:
+        """`center + sign · sigma · ε`, unformed."""
+        leaves = []
+        for weight, sigma, factors in zip(self._floats, self._sigmas, noise, strict=True):
+            # Apart from sigma, so that both members of a pair can share a product with the noise.
+            side = jnp.full((1,) * (weight.ndim + 1), sign, weight.dtype)
+            scaled = (*factors, sigma[None], side)
+            leaves.append(Displaced(weight, scaled, weight.shape, weight.dtype))
+        return leaves
+
+    def _latent(self, source: Source) -> list[jax.Array]:
+        return formed(self._displaced(self._noise(source)))
+
+    def _present(self, x: list[jax.Array]) -> PyTree:
+        floats = (leaf.astype(dtype) for leaf, dtype in zip(x, self._dtypes, strict=True))
+        return self._layout.fill([next(floats) if x is None else x for x in self._others])
+
+    def _has_density(self) -> bool:
+        return self.noise == "gaussian"
+
+    def log_prob(self, x: PyTree) -> jax.Array:
+        """The log density of a whole pytree, for Gaussian noise."""
+        if not self._has_density():
+            raise ValueError(f"Perturbed has no density with noise={self.noise!r}.")
+        dtype = working_dtype(self)
+        floats = [jnp.asarray(leaf, dtype) for leaf in partition(as_arrays(x), is_float)[0]]
+        return self._promoted(dtype)._latent_log_prob(floats)
+
+    def _latent_log_prob(self, latent: Any) -> jax.Array:
+        parts = map(stats.norm.logpdf, latent, self._floats, self._sigmas)
+        return functools.reduce(jnp.add, (part.sum() for part in parts))
+
+    def _checks(self) -> Iterator[tuple[str, jax.Array]]:
+        flags = jnp.stack([jnp.all(sigma > 0) for sigma in self._sigmas])
+        yield self._complaint("sigma", POSITIVE), flags
+
+    def _spreads(self) -> list[tuple[jax.Array, jax.Array]]:
+        leaves = zip(self._floats, self._dtypes, self._sigmas, strict=True)
+        return [(weight.astype(dtype), sigma) for weight, dtype, sigma in leaves]
+
+
+def check_options(noise: str, rank: int) -> None:
+    check_choice("noise", noise, NOISES)
+    check_count("rank", rank)
+    if rank != 1 and noise != "low_rank":
+        raise ValueError(f"rank={rank} has no effect on {noise} noise. Pass noise='low_rank'.")
+
+
+def perturb(sigma: PyTree, noise: str = "gaussian", rank: int = 1) -> Callable[[PyTree], Perturbed]:
+    """Short for `lambda params: Perturbed(params, sigma, noise, rank)`.
+
+    Example:
+        >>> grad_fn = mcg.mc_grad(lambda w: w.sum(), mcg.perturb(0.1, noise="rademacher"))
+        >>> round(float(grad_fn(jax.random.key(0), jnp.zeros(()))), 4)
+        1.0
+    """
+    check_options(noise, rank)
+    return functools.partial(Perturbed, sigma=sigma, noise=noise, rank=rank)
