@@ -1,0 +1,1 @@
+"""One estimator a file: mathematics only. `base` says what an estimator is."""

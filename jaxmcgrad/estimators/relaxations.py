@@ -1,0 +1,123 @@
+"""Biased estimators that differentiate through a softened discrete sample."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmcgrad.distributions import Distribution
+from jaxmcgrad.distributions.capabilities import Relaxable
+from jaxmcgrad.distributions.source import Source
+from jaxmcgrad.estimators.base import Path, Wanted
+from jaxmcgrad.trees import is_concrete
+
+_constant = jax.lax.stop_gradient
+
+
+def not_relaxable(dist: Distribution) -> str | None:
+    if isinstance(dist, Relaxable):
+        return None
+    return "it needs a Bernoulli or a OneHotCategorical, whose samples can be made soft"
+
+
+def check_temperature(temperature: Any) -> None:
+    if is_concrete(temperature) and not temperature > 0:
+        raise ValueError(f"temperature must be positive, not {temperature}.")
+
+
+def soften(scores: jax.Array, temperature: Any) -> jax.Array:
+    temperature = _constant(jnp.asarray(temperature, scores.dtype))
+    return jax.nn.softmax(scores / jnp.where(temperature > 0, temperature, jnp.nan))
+
+
+def gumbel_scores(log_probs: jax.Array, source: Source) -> jax.Array:
+    return log_probs - jnp.log(source.exponential(log_probs.shape, log_probs.dtype))
+
+
+def hardest(scores: jax.Array) -> jax.Array:
+    return jax.nn.one_hot(jnp.argmax(scores, -1), scores.shape[-1], dtype=scores.dtype)
+
+
+def _with_slope_of(soft: jax.Array, hard: jax.Array) -> jax.Array:
+    return _constant(hard) + (soft - _constant(soft))
+
+
+class _Relaxation(Path):
+    unbiased = False
+    relaxes = True
+
+    def refusal(self, dist: Distribution, wanted: Wanted) -> str | None:
+        return not_relaxable(dist)
+
+
+class GumbelSoftmax(_Relaxation):
+    """The sample is `softmax((log p + Gumbel noise) / temperature)`. Biased.
+
+    Jang, Gu and Poole 2017; Maddison, Mnih and Teh 2017.
+
+    Args:
+        temperature: lower has less bias and more variance. It may be a traced value.
+        hard: `f` gets the discrete sample, and only the derivative is soft.
+
+    Example:
+        >>> method = mcg.GumbelSoftmax(temperature=0.5, hard=True)
+        >>> value_and_grad = mcg.mc_value_and_grad(lambda x: x * (1 - x), mcg.Bernoulli, method)
+        >>> float(value_and_grad(jax.random.key(0), 0.3)[0])
+        0.0
+    """
+
+    name = "gumbel_softmax"
+    temperature: Any = 0.5
+    hard: bool = False
+
+    def __post_init__(self) -> None:
+        check_temperature(self.temperature)
+
+    def path(self, dist: Relaxable, source: Source) -> jax.Array:
+        scores = gumbel_scores(dist._class_log_probs(), source)
+        soft = soften(scores, self.temperature)
+        return dist._from_classes(_with_slope_of(soft, hardest(scores)) if self.hard else soft)
+
+
+class StraightThrough(_Relaxation):
+    """The sample is discrete, and has the derivative of its mean. Exact only for a linear `f`.
+
+    Bengio, Léonard and Courville 2013.
+
+    Example:
+        >>> grad_fn = mcg.mc_grad(lambda x: 3 * x, mcg.Bernoulli, mcg.StraightThrough())
+        >>> float(grad_fn(jax.random.key(0), 0.2))
+        3.0
+    """
+
+    name = "straight_through"
+
+    def path(self, dist: Relaxable, source: Source) -> jax.Array:
+        return _with_slope_of(dist._from_classes(dist._class_probs()), dist._draw(source))
+
+
+class ReinMax(_Relaxation):
+    """Straight-through with a second-order correction (Liu et al. 2023). Biased.
+
+    At a temperature of 1 it is exact for a quadratic `f`.
+
+    Example:
+        >>> grad_fn = mcg.mc_grad(lambda x: x**2, mcg.Bernoulli, mcg.ReinMax(), num_samples=10_000)
+        >>> round(float(grad_fn(jax.random.key(0), 0.2)))
+        1
+    """
+
+    name = "reinmax"
+    temperature: Any = 1.0
+
+    def __post_init__(self) -> None:
+        check_temperature(self.temperature)
+
+    def path(self, dist: Relaxable, source: Source) -> jax.Array:
+        log_probs = dist._class_log_probs()
+        hard = hardest(gumbel_scores(log_probs, source))
+        midpoint = _constant((hard + soften(log_probs, self.temperature)) / 2)
+        possible = jnp.where(log_probs > -jnp.inf, log_probs, 0)
+        moved = jax.nn.softmax(jnp.log(midpoint) + (possible - _constant(possible)))
+        soft = 2 * moved - jax.nn.softmax(log_probs) / 2
+        return dist._from_classes(_with_slope_of(soft, hard))
