@@ -1,0 +1,1 @@
+"""Keys, chunks, devices and exchange: one mechanism that runs every estimator."""
