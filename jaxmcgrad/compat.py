@@ -1,0 +1,264 @@
+"""The functions of `optax.monte_carlo`, which optax removed in 0.2.7, on our estimators.
+
+Signatures and result shapes are those of optax 0.2.6. Each Jacobian has a row for each draw; new
+code should use `mc_grad`, which averages before it differentiates and is far faster.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy import special
+
+from jaxmcgrad.distributions import Distribution, Normal, adopt, is_distribution
+from jaxmcgrad.distributions.foreign import Foreign
+from jaxmcgrad.errors import as_key, check_count
+from jaxmcgrad.estimators.measure_valued import MeasureValued
+from jaxmcgrad.estimators.score import Score
+from jaxmcgrad.expectation import expectation
+
+__all__ = [
+    "control_delta_method",
+    "control_variates_jacobians",
+    "measure_valued_jacobians",
+    "moving_avg_baseline",
+    "multi_normal",
+    "pathwise_jacobians",
+    "score_function_jacobians",
+]
+
+_Function = Callable[[jax.Array], Any]
+_Builder = Callable[..., Any]
+# Of (params, sample, state): its value. Of (params, state): its mean. Of (params, samples, state):
+# the next state.
+_ControlVariate = tuple[Callable[..., Any], Callable[..., Any], Callable[..., Any]]
+
+
+@dataclasses.dataclass(frozen=True)
+class MultiNormalDiagFromLogScale:
+    loc: jax.Array
+    log_scale: jax.Array
+
+    @property
+    def params(self) -> list[jax.Array]:
+        return [self.loc, self.log_scale]
+
+    def sample(self, shape: Sequence[int], key: jax.Array) -> jax.Array:
+        normal = _ours(self)
+        draw = lambda noise: normal.loc + normal.scale * noise
+        for _ in shape:
+            draw = jax.vmap(draw)
+        return draw(jax.random.normal(key, (*shape, *normal.batch_shape), normal.loc.dtype))
+
+    def log_prob(self, x: jax.Array) -> jax.Array:
+        normal = _ours(self)
+        return normal.log_prob(x).sum(tuple(range(-len(normal.batch_shape), 0)))
+
+
+def multi_normal(loc: jax.Array, log_scale: jax.Array) -> MultiNormalDiagFromLogScale:
+    """The diagonal normal builder, with `sample(shape, key)` and a summed `log_prob`.
+
+    Example:
+        >>> normal = mcg.compat.multi_normal(jnp.zeros(3), jnp.zeros(3))
+        >>> normal.sample((5,), jax.random.key(0)).shape
+        (5, 3)
+    """
+    return MultiNormalDiagFromLogScale(loc, log_scale)
+
+
+def _ours(dist: Any) -> Any:
+    if type(dist).__name__ == "MultiNormalDiagFromLogScale":  # optax's own as well
+        loc, log_scale = dist.params
+        return Normal(loc, jnp.exp(log_scale))
+    if is_distribution(dist):
+        return adopt(dist)
+    # Nothing is known of the user's own class, so it is trusted as optax trusted it.
+    sample = lambda key: dist.sample((1,), key=key)[0]
+    log_prob = getattr(dist, "log_prob", None)
+    return Foreign(type(dist).__name__, sample, log_prob, True, edges=lambda _: [])
+
+
+def _jacobians(
+    method: Any, function: _Function, params: Any, builder: _Builder, rng: Any, num_samples: int
+) -> Any:
+    check_count("num_samples", num_samples)
+
+    def one_draw(params: Any, key: jax.Array) -> jax.Array:
+        return expectation(key, function, _ours(builder(*params)), method, num_samples=1)
+
+    keys = jax.random.split(as_key(rng), num_samples)
+    return jax.vmap(jax.grad(one_draw), in_axes=(None, 0))(params, keys)
+
+
+def score_function_jacobians(
+    function: _Function, params: Any, dist_builder: _Builder, rng: Any, num_samples: int
+) -> Sequence[jax.Array]:
+    """For each parameter, `f(x) ∇ log p(x)` of each draw, with no baseline.
+
+    Example:
+        >>> params = [jnp.zeros(3), jnp.zeros(3)]
+        >>> jacobians = mcg.compat.score_function_jacobians(
+        ...     jnp.sum, params, mcg.compat.multi_normal, jax.random.key(0), 10)
+        >>> [jacobian.shape for jacobian in jacobians]
+        [(10, 3), (10, 3)]
+    """
+    return _jacobians(Score(baseline=None), function, params, dist_builder, rng, num_samples)
+
+
+def pathwise_jacobians(
+    function: _Function, params: Any, dist_builder: _Builder, rng: Any, num_samples: int
+) -> Sequence[jax.Array]:
+    """For each parameter, the derivative of `f` along the path of each draw.
+
+    Example:
+        >>> mcg.compat.pathwise_jacobians(jnp.sum, [jnp.zeros(1), jnp.zeros(1)],
+        ...                               mcg.compat.multi_normal, jax.random.key(0), 2)[0].tolist()
+        [[1.0], [1.0]]
+    """
+    return _jacobians("pathwise", function, params, dist_builder, rng, num_samples)
+
+
+def measure_valued_jacobians(
+    function: _Function,
+    params: Any,
+    dist_builder: _Builder,
+    rng: Any,
+    num_samples: int,
+    coupling: bool = True,
+) -> Sequence[jax.Array]:
+    """For each parameter, the weak-derivative estimate of each draw.
+
+    Example:
+        >>> jacobians = mcg.compat.measure_valued_jacobians(
+        ...     lambda x: x[0] > 0, [jnp.zeros(1), jnp.zeros(1)], mcg.compat.multi_normal,
+        ...     jax.random.key(0), 4)
+        >>> round(float(jacobians[0].mean()), 4)
+        0.3989
+    """
+    return list(
+        _jacobians(MeasureValued(coupling), function, params, dist_builder, rng, num_samples)
+    )
+
+
+def control_delta_method(function: _Function) -> _ControlVariate:
+    """The second-order Taylor expansion of `function` about `params[0]`, for `multi_normal`.
+
+    Example:
+        >>> _, mean, _ = mcg.compat.control_delta_method(lambda x: x @ x)
+        >>> float(mean([jnp.ones(2), jnp.zeros(2)], None))
+        4.0
+    """
+
+    def expansion(params: Any, sample: jax.Array, state: Any = None) -> jax.Array:
+        offset = sample - params[0]
+        along = lambda x: jax.jvp(function, (x,), (offset,))
+        (value, slope), (_, curvature) = jax.jvp(along, (params[0],), (offset,))
+        return value + slope + curvature / 2
+
+    def mean(params: Any, state: Any = None) -> jax.Array:
+        loc, log_scale = params
+        curvatures = jnp.diag(jax.hessian(function)(loc).reshape(loc.size, loc.size))
+        return function(loc) + (jnp.exp(2 * log_scale) * curvatures.reshape(loc.shape)).sum() / 2
+
+    return expansion, mean, lambda params, samples, state=None: state
+
+
+def moving_avg_baseline(
+    function: _Function,
+    decay: float = 0.99,
+    zero_debias: bool = True,
+    use_decay_early_training_heuristic: bool = True,
+) -> _ControlVariate:
+    """A moving average of `function`, whose state is `(value, number of updates)`.
+
+    With the heuristic, update `i` decays by at most `(1 + i) / (10 + i)`.
+
+    Example:
+        >>> _, _, update = mcg.compat.moving_avg_baseline(jnp.sum)
+        >>> value, count = update(None, jnp.full((4, 1), 7.0), (0.0, 0))
+        >>> round(float(value), 4), count
+        (7.0, 1)
+    """
+    # The number of updates for which the heuristic's decay is the lower one.
+    early = (
+        max((10 * decay - 1) / (1 - decay), 0)
+        if use_decay_early_training_heuristic and decay < 1
+        else 0
+    )
+
+    def remaining(updates: jax.Array) -> jax.Array:
+        """The weight that the starting zero still has: the product of the decays."""
+        n = jnp.minimum(updates, jnp.ceil(early))
+        log_early = special.gammaln(n + 1) + special.gammaln(10.0) - special.gammaln(n + 10)
+        return jnp.exp(log_early) * decay ** (updates - n)
+
+    def update(params: Any, samples: jax.Array, state: Any = None) -> tuple[jax.Array, Any]:
+        value, count = state
+        latest = jax.vmap(function)(samples).mean()
+        done = jnp.asarray(count, latest.dtype)
+        rate = 1 - jnp.where(done < early, (1 + done) / (10 + done), decay)
+        if zero_debias:
+            rate /= 1 - remaining(done + 1)
+        return jax.lax.stop_gradient(value + rate * (latest - value)), count + 1
+
+    return lambda params, sample, state=None: state[0], lambda params, state: state[0], update
+
+
+def control_variates_jacobians(
+    function: _Function,
+    control_variate_from_function: Callable[[_Function], _ControlVariate],
+    grad_estimator: Callable[..., Any],
+    params: Any,
+    dist_builder: _Builder,
+    rng: Any,
+    num_samples: int,
+    control_variate_state: Any = None,
+    estimate_cv_coeffs: bool = False,
+    estimate_cv_coeffs_num_samples: int = 20,
+) -> tuple[Sequence[jax.Array], Any]:
+    """The Jacobians of `grad_estimator` with a control variate, and the variate's next state.
+
+    The state is used as given and updated afterwards. optax updated it first, which biased the
+    gradient.
+
+    Example:
+        >>> compat = mcg.compat
+        >>> jacobians, _ = compat.control_variates_jacobians(
+        ...     lambda x: x @ x, compat.control_delta_method, compat.score_function_jacobians,
+        ...     [jnp.ones(1), jnp.zeros(1)], compat.multi_normal, jax.random.key(0), 2)
+        >>> jacobians[0].round(3).tolist()
+        [[2.0], [2.0]]
+    """
+    variate, mean, update = control_variate_from_function(function)
+    state = control_variate_state
+    estimate_key, fit_key, sample_key = jax.random.split(as_key(rng), 3)
+
+    def both(key: jax.Array, count: int) -> list[list[jax.Array]]:
+        return [
+            jax.tree.leaves(grad_estimator(g, params, dist_builder, key, count))
+            for g in (function, lambda x: variate(params, x, state))
+        ]
+
+    dist: Distribution = _ours(dist_builder(*params))
+    samples = jax.vmap(dist.sample)(jax.random.split(sample_key, num_samples))
+
+    def through_draws(params: Any) -> jax.Array:
+        """Its gradient is the mean's, less what comes from the variate's own use of `params`."""
+        values = jax.vmap(lambda x: variate(params, x, state))(samples)
+        return (mean(params, state) - values.mean()).astype(float)
+
+    known = jax.tree.leaves(jax.grad(through_draws)(params))
+    slopes: list[Any] = [1.0] * len(known)
+    if estimate_cv_coeffs:
+        slopes = list(map(_slope, *both(fit_key, estimate_cv_coeffs_num_samples)))
+    parts = zip(*both(estimate_key, num_samples), known, slopes, strict=True)
+    jacobians = [own - slope * (control - exact[None]) for own, control, exact, slope in parts]
+    return jacobians, update(params, samples, state)
+
+
+def _slope(own: jax.Array, control: jax.Array) -> jax.Array:
+    own, control = (x - x.mean(0, keepdims=True) for x in (own, control))
+    spread = jnp.vdot(control, control)
+    return jax.lax.stop_gradient(jnp.vdot(own, control) / jnp.where(spread > 0, spread, 1))

@@ -1,0 +1,1 @@
+"""Evidence about the methods on a user's own problem."""

@@ -1,0 +1,178 @@
+"""Runs the methods side by side on the user's problem."""
+
+import dataclasses
+import functools
+import math
+import statistics
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmcgrad.diagnostics.comparison import Comparison, Row
+from jaxmcgrad.errors import GradientWarning, as_key
+from jaxmcgrad.estimators.base import Estimator
+from jaxmcgrad.estimators.registry import METHODS, is_method
+from jaxmcgrad.execution.draws import Draws
+from jaxmcgrad.transforms import mc_estimate, mc_grad
+from jaxmcgrad.trees import PyTree, is_concrete, is_float, partition
+
+# A method that was not asked for by name is skipped if a draw takes more evaluations.
+MAX_POINTS = 10_000
+_FALSE_ALARMS = 1e-4
+_ROUNDING = 1e-3
+
+
+def compare(
+    key: jax.Array,
+    f: Callable[..., Any],
+    dist: Callable[..., Any] | None,
+    params: PyTree,
+    *args: Any,
+    methods: Sequence[Any] | Mapping[str, Any] | None = None,
+    num_samples: int = 256,
+    has_aux: bool = False,
+    pass_key: bool = False,
+    sampler: str = "iid",
+) -> Comparison:
+    """Measures each method's variance, evaluations and time, and checks it against the others.
+
+    A method is flagged if an entry of its gradient differs from that of the steadiest unbiased
+    method by more than noise explains. A small bias takes a large `num_samples` to see.
+
+    Args:
+        key, f, dist, params, args, num_samples, has_aux, pass_key, sampler: as in `mc_grad`.
+        methods: names or estimator objects, or a dict of them by label. None: all that apply.
+
+    Example:
+        >>> table = mcg.compare(jax.random.key(0), lambda x: x > 0, mcg.Normal, 0.0,
+        ...                     methods=["pathwise", "score", "measure_valued"])
+        >>> table.best, table["pathwise"].flagged
+        ('measure_valued', True)
+    """
+    key = as_key(key)
+    if not all(map(is_concrete, jax.tree.leaves((key, params, args)))):
+        raise TypeError("compare measures time, so it cannot run under jit or vmap.")
+    blocks = Draws(key, num_samples, sampler).num_blocks
+    if blocks < 4:
+        raise ValueError("compare needs num_samples of at least 4 to measure a variance.")
+    options = {
+        "num_samples": num_samples,
+        "has_aux": has_aux,
+        "pass_key": pass_key,
+        "sampler": sampler,
+    }
+    problem = _Problem(f, dist, (params, *args), options)
+    problem.outline(key, "auto")  # so that a fault of the problem is not taken for a method's
+    rows, references, skipped = [], [], {}
+    for number, (label, method) in enumerate(_labelled(methods).items()):
+        try:
+            outline, warned = problem.outline(key, method)
+        except ValueError:
+            if methods is None:
+                continue
+            raise
+        if methods is None and outline.num_evaluations > MAX_POINTS * num_samples:
+            skipped[label] = f"skipped: {outline.num_evaluations:,} evaluations"
+            continue
+        used = [METHODS[name] for name in outline.method.split("+") if name in METHODS]
+        rows.append(problem.measure(jax.random.fold_in(key, number), label, method, used, warned))
+        if rows[-1].eligible and all(x.unbiased for x in used):
+            references.append(
+                (any(x.differentiates for x in used), rows[-1].variance, number, rows[-1])
+            )
+    if references:
+        reference = min(references)[-1]
+    else:  # none was asked for, so one is run on the side
+        reference = problem.measure(
+            jax.random.fold_in(key, len(METHODS) + len(rows)), "auto", "auto", [], False
+        )
+    rows = [_judged(row, reference, blocks) for row in rows]
+    rows.sort(key=lambda row: (not row.eligible, math.isnan(row.cost), row.cost, row.seconds))
+    return Comparison(tuple(rows), skipped)
+
+
+def _labelled(methods: Any) -> dict[str, Any]:
+    if isinstance(methods, Mapping):
+        return {str(label): method for label, method in methods.items()}
+    listed = (
+        list(METHODS) if methods is None else [methods] if is_method(methods) else list(methods)
+    )
+    names = [getattr(method, "name", str(method)) for method in listed]
+    return {
+        name if names.count(name) == 1 else str(method): method
+        for name, method in zip(names, listed, strict=True)
+    }
+
+
+def _flat(tree: PyTree) -> np.ndarray:
+    return np.concatenate([np.asarray(x, np.float64).ravel() for x in partition(tree, is_float)[0]])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Problem:
+    f: Callable[..., Any]
+    dist: Callable[..., Any] | None
+    arguments: tuple[Any, ...]
+    options: dict[str, Any]
+
+    def bound(self, transform: Callable[..., Any], method: Any) -> Callable[[jax.Array], Any]:
+        function = transform(self.f, self.dist, method, **self.options)
+        return lambda key: function(key, *self.arguments)
+
+    def outline(self, key: jax.Array, method: Any) -> tuple[Any, bool]:
+        """The estimate's static fields, and whether the method warns of a jump."""
+        estimate = self.bound(mc_estimate, method)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", GradientWarning)
+            outline = jax.eval_shape(lambda key: dataclasses.replace(estimate(key), aux=None), key)
+        return outline, any(issubclass(x.category, GradientWarning) for x in caught)
+
+    def measure(
+        self, key: jax.Array, label: str, method: Any, used: list[Estimator], warned: bool
+    ) -> Row:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* a jump", GradientWarning)  # the table says so
+            estimate = self.bound(mc_estimate, method)(key)
+            seconds = _median_seconds(functools.partial(self.bound(mc_grad, method), key))
+        variance = float(np.sum(_flat(estimate.stderr) ** 2))
+        row = Row(
+            label, estimate.grads, estimate.stderr, variance, estimate.num_evaluations, seconds
+        )
+        if not np.all(np.isfinite(_flat(row.grads))):
+            return dataclasses.replace(row, flagged=True, eligible=False, note="not finite")
+        note = (
+            "misses a jump"
+            if warned
+            else "biased"
+            if any(x.relaxes and not x.unbiased for x in used)
+            else ""
+        )
+        return dataclasses.replace(row, eligible=not note, note=note)
+
+
+def _median_seconds(call: Callable[[], Any]) -> float:
+    jax.block_until_ready(call())
+    times: list[float] = []
+    while len(times) < 3 or (sum(times) < 0.1 and len(times) < 50):
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def _judged(row: Row, reference: Row, blocks: int) -> Row:
+    from scipy import stats  # slow to import
+
+    own, truth = _flat(row.grads), _flat(reference.grads)
+    noise = np.hypot(_flat(row.stderr), _flat(reference.stderr))
+    threshold = stats.t.isf(_FALSE_ALARMS / (2 * max(own.size, 1)), blocks - 1)
+    rounding = _ROUNDING * np.abs(truth).max(initial=0)
+    if row.flagged or not np.any(np.abs(own - truth) > threshold * noise + rounding):
+        return row
+    return dataclasses.replace(
+        row, flagged=True, eligible=False, note=f"disagrees with {reference.method}"
+    )

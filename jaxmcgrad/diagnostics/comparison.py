@@ -1,0 +1,120 @@
+"""The table that `compare` returns: as text, as HTML and as a plot."""
+
+import dataclasses
+import html
+from collections.abc import Iterator
+from typing import Any
+
+from jaxmcgrad.diagnostics.plotting import new_axes
+from jaxmcgrad.trees import PyTree
+
+_HEADINGS = ("method", "variance", "evaluations", "time (ms)", "variance × time", "note")
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """One method's results.
+
+    Attributes:
+        method: its name, or the label that it was given.
+        variance: that of one call's gradient, summed over the entries.
+        seconds: the median time of one call, without compilation.
+        flagged: it disagrees with the unbiased methods beyond noise, or is not finite.
+        eligible: it is not flagged, not a biased relaxation, and not known to miss a jump.
+    """
+
+    method: str
+    grads: PyTree
+    stderr: PyTree
+    variance: float
+    num_evaluations: int
+    seconds: float
+    flagged: bool = False
+    eligible: bool = True
+    note: str = ""
+
+    @property
+    def cost(self) -> float:
+        """Variance times time: halving it halves the time to any accuracy."""
+        return self.variance * self.seconds
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """A row for each method, best first. Index it by a method's name, or iterate over it.
+
+    A row has `method`, `grads`, `stderr`, `variance`, `num_evaluations`, `seconds`, `cost`
+    (variance times time), `flagged` and `note`. `skipped` maps each method that was too costly to
+    run to the reason.
+
+    Example:
+        >>> table = mcg.compare(jax.random.key(0), jnp.sum, mcg.Bernoulli, jnp.full(2, 0.5),
+        ...                     methods=["score", "enumerate"])
+        >>> table["enumerate"].variance, table["score"].flagged
+        (0.0, False)
+    """
+
+    rows: tuple[Row, ...]
+    skipped: dict[str, str]
+
+    @property
+    def best(self) -> str:
+        """The method with the lowest variance times time, among those that can be trusted."""
+        for row in self.rows:
+            if row.eligible:
+                return row.method
+        raise ValueError("None of these methods can be trusted here. Compare with methods=None.")
+
+    def __getitem__(self, method: str) -> Row:
+        return {row.method: row for row in self.rows}[method]
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def _cells(self) -> list[tuple[str, ...]]:
+        best = next((row for row in self.rows if row.eligible), None)
+        measured = [
+            (
+                row.method,
+                f"{row.variance:.3g}",
+                f"{row.num_evaluations:,}",
+                f"{row.seconds * 1e3:.3f}",
+                f"{row.cost * 1e3:.3g}",
+                "best" if row is best else row.note,
+            )
+            for row in self.rows
+        ]
+        return [*measured, *((name, "", "", "", "", why) for name, why in self.skipped.items())]
+
+    def __repr__(self) -> str:
+        lines = [_HEADINGS, *self._cells()]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join(
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), note]).rstrip()
+            for name, *numbers, note in lines
+        )
+
+    def _repr_html_(self) -> str:
+        def line(cells: tuple[str, ...], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(x)}</{tag}>" for x in cells) + "</tr>"
+
+        body = "".join(line(cells, "td") for cells in self._cells())
+        return f"<table><thead>{line(_HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draws variance times time on a matplotlib `Axes`, and returns it."""
+        ax = ax or new_axes()
+        costs = [row.cost * 1e3 for row in self.rows]
+        positive = [cost for cost in costs if 0 < cost < float("inf")] or [1.0]
+        floor = min(positive) / 10
+        ax.set(xscale="log", xlim=(floor, max(positive) * 30), xlabel="variance × time in ms")
+        for place, (row, cost) in enumerate(zip(self.rows, costs, strict=True)):
+            end = cost if cost in positive else floor
+            colour = "tab:red" if row.flagged else "tab:blue" if row.eligible else "tab:gray"
+            ax.barh(place, end - floor, left=floor, color=colour)
+            label = row.note or ("no variance" if cost == 0 else "")
+            ax.annotate(label, (end, place), (4, 0), textcoords="offset points", va="center")
+        # A dollar sign would start mathematics.
+        ax.set_yticks(range(len(costs)), [row.method.replace("$", r"\$") for row in self.rows])
+        ax.invert_yaxis()
+        return ax

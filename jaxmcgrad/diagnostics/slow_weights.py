@@ -1,0 +1,63 @@
+"""Which weights miss the low-rank fast path."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxmcgrad.distributions import perturb
+from jaxmcgrad.execution.arguments import Arguments
+from jaxmcgrad.execution.assembly import Assembly
+from jaxmcgrad.execution.settings import Settings
+from jaxmcgrad.execution.sweep import ALONE
+from jaxmcgrad.tracing.displaced import Displaced
+from jaxmcgrad.tracing.walk import source_line
+from jaxmcgrad.trees import PyTree, is_float, partition
+
+
+def slow_weights(
+    loss: Callable[..., Any],
+    params: PyTree,
+    *args: Any,
+    sigma: PyTree = 1.0,
+    pass_key: bool = False,
+    has_aux: bool = False,
+) -> dict[str, str]:
+    """The matrices that low-rank ES has to form for every member, each with the reason.
+
+    Forming a weight is slower, never wrong. Vectors, and biases or gains that are broadcast over a
+    larger array, cost next to nothing to form and are not listed. `loss` is traced, not run.
+
+    Args:
+        sigma: matters only if it has an entry for each weight, which makes the noise full rank.
+
+    Example:
+        >>> params = {"used": jnp.ones((4, 3)), "squared": jnp.ones((4, 3))}
+        >>> loss = lambda p, x: jnp.sum(x @ p["used"]) + jnp.sum(p["squared"] ** 2)
+        >>> mcg.slow_weights(loss, params, jnp.ones(4))
+        {"['squared']": '`integer_pow` at ...'}
+    """
+    arguments = Arguments.of((params, *args), {}, (0,))
+    paths = jax.tree.leaves_with_path(arguments.positional[0])
+    names = [jax.tree_util.keystr(path) for path, leaf in paths if is_float(leaf)]
+    settings = Settings("es", has_aux=has_aux, pass_key=pass_key)
+    arrays, layout = partition(arguments)
+    reasons: dict[str, str] = {}
+
+    def note(weight: Displaced, eqn: Any) -> None:
+        name, size = eqn.primitive.name, math.prod(weight.shape)
+        if not (name in ("add", "mul") and eqn.outvars[0].aval.size > size):
+            reasons.setdefault(weight.name, f"`{name}` at {source_line(eqn)}")
+
+    def rewrite(key: jax.Array, arrays: list[Any]) -> Any:
+        dist = perturb(sigma, "low_rank")
+        job = Assembly.of(loss, dist, settings, ALONE, key, layout.fill(arrays)).job
+        run = job.runs[0]
+        (member,) = run.design.point(run.draw(0), jax.numpy.asarray(0))
+        named = [dataclasses.replace(x, name=n) for x, n in zip(member, names, strict=True)]
+        return job.objective([], job.key if pass_key else None, [named], on_form=note)
+
+    jax.eval_shape(rewrite, jax.random.key(0, impl="threefry2x32"), arrays)
+    return reasons
