@@ -1,0 +1,102 @@
+"""Monte Carlo gradients for JAX: for losses that jump, discrete variables and black boxes."""
+
+from jaxmcgrad import compat, es
+from jaxmcgrad.diagnostics.compare import compare
+from jaxmcgrad.diagnostics.comparison import Comparison
+from jaxmcgrad.diagnostics.slow_weights import slow_weights
+from jaxmcgrad.distributions import (
+    Bernoulli,
+    Beta,
+    Binomial,
+    Categorical,
+    Cauchy,
+    Dirichlet,
+    Distribution,
+    Exponential,
+    Gamma,
+    Geometric,
+    Laplace,
+    Logistic,
+    LogNormal,
+    MultivariateNormal,
+    Normal,
+    OneHotCategorical,
+    Perturbed,
+    Poisson,
+    StudentT,
+    Uniform,
+    Weibull,
+    perturb,
+)
+from jaxmcgrad.errors import GradientWarning
+from jaxmcgrad.estimators.control_variates import ControlVariate
+from jaxmcgrad.estimators.directional import Directional
+from jaxmcgrad.estimators.disarm import DisARM
+from jaxmcgrad.estimators.enumeration import Enumerate
+from jaxmcgrad.estimators.evolution import SPSA, Evolution
+from jaxmcgrad.estimators.finite_difference import FiniteDifference
+from jaxmcgrad.estimators.measure_valued import MeasureValued
+from jaxmcgrad.estimators.moving_average import MovingAverage
+from jaxmcgrad.estimators.pathwise import Pathwise
+from jaxmcgrad.estimators.rebar import Rebar
+from jaxmcgrad.estimators.relaxations import GumbelSoftmax, ReinMax, StraightThrough
+from jaxmcgrad.estimators.score import Score
+from jaxmcgrad.execution.host import host
+from jaxmcgrad.expectation import expectation
+from jaxmcgrad.graphs import explain_credit, sample, surrogate
+from jaxmcgrad.transforms import Estimate, mc_estimate, mc_grad, mc_value_and_grad
+
+__all__ = [
+    "SPSA",
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Cauchy",
+    "Comparison",
+    "ControlVariate",
+    "Directional",
+    "Dirichlet",
+    "DisARM",
+    "Distribution",
+    "Enumerate",
+    "Estimate",
+    "Evolution",
+    "Exponential",
+    "FiniteDifference",
+    "Gamma",
+    "Geometric",
+    "GradientWarning",
+    "GumbelSoftmax",
+    "Laplace",
+    "LogNormal",
+    "Logistic",
+    "MeasureValued",
+    "MovingAverage",
+    "MultivariateNormal",
+    "Normal",
+    "OneHotCategorical",
+    "Pathwise",
+    "Perturbed",
+    "Poisson",
+    "Rebar",
+    "ReinMax",
+    "Score",
+    "StraightThrough",
+    "StudentT",
+    "Uniform",
+    "Weibull",
+    "compare",
+    "compat",
+    "es",
+    "expectation",
+    "explain_credit",
+    "host",
+    "mc_estimate",
+    "mc_grad",
+    "mc_value_and_grad",
+    "perturb",
+    "sample",
+    "slow_weights",
+    "surrogate",
+]

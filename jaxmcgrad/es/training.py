@@ -1,0 +1,133 @@
+"""The training loop, and its replay from the losses alone."""
+
+import operator
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmcgrad.errors import check_count
+from jaxmcgrad.es import history as histories
+from jaxmcgrad.es.checkpoints import Checkpoints
+from jaxmcgrad.es.history import History
+from jaxmcgrad.es.state import Info, State
+from jaxmcgrad.es.strategy import Strategy
+
+
+def train(
+    strategy: Strategy,
+    state: State,
+    loss: Callable[..., Any],
+    steps: int,
+    *,
+    data: Callable[[int], Any] | None = None,
+    callback: Callable[[State, Info], Any] | None = None,
+    checkpoint_dir: str | os.PathLike[str] | None = None,
+    checkpoint_every: int = 100,
+    keep: int | None = 3,
+    progress: bool = True,
+) -> tuple[State, History]:
+    """Takes steps until `state.step == steps`.
+
+    Args:
+        data: `step -> batch`, for `loss(params, batch)`. It must depend on the step alone, and give
+            the same batch in every process.
+        callback: called with `(state, info)` after each step, in every process. A true result
+            stops the run.
+        checkpoint_dir: the same call, run again, resumes from here and ends as an unbroken run
+            does. It needs Orbax.
+        checkpoint_every: steps between checkpoints. The last step is always saved.
+        keep: how many checkpoints to keep; None for all.
+        progress: shows a bar, from process 0.
+
+    Returns:
+        The last state, and the history of the whole run, resumed steps included.
+
+    Example:
+        >>> strategy = mcg.es.Strategy(optax.sgd(0.2), sigma=0.1)
+        >>> state = strategy.init(jax.random.key(0), 0.0)
+        >>> state, history = mcg.es.train(strategy, state, lambda w, target: (w - target) ** 2,
+        ...                               steps=30, data=lambda step: 2.0, progress=False)
+        >>> round(float(state.params), 2), len(history)
+        (2.0, 30)
+    """
+    check_count("checkpoint_every", checkpoint_every)
+    if keep is not None:
+        check_count("keep", keep)
+    if data is not None and not callable(data):
+        raise TypeError(
+            "data must be a function from the step to its batch, so that a run can resume."
+        )
+    start = int(state.step)
+    if operator.index(steps) < start:
+        raise ValueError(
+            f"steps={steps} is the step to stop at, but the state is at {start} already."
+        )
+    history, checkpoints = histories.empty(start), None
+    if checkpoint_dir is not None:
+        checkpoints = Checkpoints(checkpoint_dir, strategy, state, keep)
+        saved, history = checkpoints.resume() or (state, history)
+        if int(saved.step) > steps:
+            return _rewound(strategy, state, history, steps)
+        state = saved
+
+    from tqdm.auto import tqdm  # in a notebook without widgets, importing it warns
+
+    infos, step, stop = [], int(state.step), False
+    hidden = not progress or jax.process_index() != 0
+    with tqdm(initial=step, total=steps, disable=hidden, unit="step", mininterval=0.5) as bar:
+        while step < steps and not stop:
+            state, info = strategy.step(state, loss, *(() if data is None else (data(step),)))
+            step += 1
+            infos.append(jax.device_get(info._replace(aux=None)))
+            bar.set_postfix(_postfix(infos[-1]), refresh=False)
+            bar.update()
+            stop = callback is not None and bool(callback(state, info))
+            if checkpoints is not None and (stop or step == steps or step % checkpoint_every == 0):
+                history, infos = histories.extended(history, infos), []
+                checkpoints.save(state, history)
+    return state, histories.extended(history, infos)
+
+
+def _postfix(info: Info) -> dict[str, Any]:
+    shown: dict[str, Any] = {"mean": float(info.mean_loss), "best": float(info.best_loss)}
+    return shown | {"nonfinite": int(info.num_nonfinite)} if info.num_nonfinite else shown
+
+
+def _rewound(
+    strategy: Strategy, state: State, history: History, step: int
+) -> tuple[State, History]:
+    """The folder is past `step`, so its losses lead there."""
+    done = int(state.step) - history.first_step
+    if done < 0:
+        raise ValueError(
+            f"The checkpoints are past steps={step}, and their history starts at step "
+            f"{history.first_step}. Raise steps, or use another checkpoint_dir."
+        )
+    history = histories.until(history, step)
+    return replay(strategy, state, history.losses[done:]), history
+
+
+def replay(strategy: Strategy, state: State, losses: Any) -> State:
+    """The state after these steps' losses, with no call of the loss and no data.
+
+    Args:
+        strategy: one with the same settings and optimiser as the run's.
+        state: the state before the first of these steps.
+        losses: one row for each step, such as `history.losses[:100]`.
+
+    Example:
+        >>> strategy = mcg.es.Strategy(optax.adam(0.1), sigma=0.1)
+        >>> first = strategy.init(jax.random.key(0), jnp.ones(3))
+        >>> last, history = mcg.es.train(strategy, first, jnp.linalg.norm, steps=5, progress=False)
+        >>> bool(jnp.all(mcg.es.replay(strategy, first, history.losses).params == last.params))
+        True
+    """
+    rows = np.asarray(losses)
+    if rows.ndim != 2 and rows.size:
+        raise ValueError(f"losses must have one row for each step, but has shape {rows.shape}.")
+    for row in rows:
+        state, _ = strategy._advance(state, row)
+    return state
