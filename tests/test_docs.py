@@ -1,0 +1,97 @@
+"""The code in the README, the docs and the docstrings runs, and they cover the interface."""
+
+import doctest
+import importlib
+import inspect
+import pkgutil
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxmcgrad as mcg
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+MODULES = [
+    importlib.import_module(x.name) for x in pkgutil.walk_packages(mcg.__path__, "jaxmcgrad.")
+]
+EXAMPLES = {
+    x.name: x for module in MODULES for x in doctest.DocTestFinder().find(module) if x.examples
+}
+PUBLIC = {
+    prefix + name: getattr(module, name)
+    for prefix, module in (("", mcg), ("es.", mcg.es), ("compat.", mcg.compat))
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", PAGES[page].read_text(), re.DOTALL))
+
+
+def run(page):
+    names = {}
+    exec(compile(code_of(page), page, "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if code_of(x) and x not in ("README.md", "es.md")]
+)
+def test_the_code_on_a_page_gives_finite_gradients(page):
+    names = run(page)
+    grads = jax.tree.leaves(names["grads"] if "grads" in names else names["estimate"].grads)
+    assert grads and all(jnp.isfinite(x).all() for x in grads)
+
+
+def test_the_readme_finds_its_optimum():
+    np.testing.assert_allclose(run("README.md")["loc"], 2, atol=0.1)
+
+
+def test_the_es_page_runs_and_its_recipes_train(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = run("es.md")
+    np.testing.assert_allclose(page["told"].params["w"], page["by_host"].params["w"], rtol=1e-4)
+    for name, strategy in page["recipes"].items():
+        first = strategy.init(page["key"], page["params"])
+        state, _ = mcg.es.train(strategy, first, page["loss"], 150, data=page["batch_for"])
+        before, after = (page["loss"](x.params, page["batch_for"](999)) for x in (first, state))
+        assert after < before / 2, name
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_a_docstring_example(name):
+    example = EXAMPLES[name]
+    example.globs = {"jax": jax, "jnp": jnp, "mcg": mcg, "optax": optax}
+    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed == 0
+
+
+def test_every_public_name_has_an_example():
+    assert [name for name, x in PUBLIC.items() if ">>>" not in (x.__doc__ or "")] == []
+
+
+def test_the_reference_has_every_public_name_with_its_arguments():
+    rows = re.findall(
+        r"^\| `([\w.]+)(\(.*?\))?` \|", PAGES["reference.md"].read_text(), re.MULTILINE
+    )
+    assert sorted(name for name, _ in rows) == sorted(PUBLIC)
+    for name, arguments in rows:
+        if arguments:
+            assert arguments == f"({', '.join(inspect.signature(PUBLIC[name]).parameters)})"
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([\w./]+)(?:#([\w-]+))?\)", PAGES[page].read_text()):
+        target = PAGES[page].parent / file
+        assert target.exists()
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
