@@ -45,7 +45,8 @@ def explain_credit(
     """The estimator of each draw of a program, and the terms of the cost that it is charged for.
 
     The program is traced, not run. `t` counts the steps of a scan and `i` the elements of a draw,
-    so `[>=t, =i, :]` is every cost of the same row from the same step on.
+    so `[>=t, =i, :]` is every cost of the same row from the same step on. If the costs are a
+    pytree, each term says which of them it is a part of.
 
     Example:
         >>> def program(key, logits):
@@ -59,15 +60,20 @@ def explain_credit(
     """
     key, arguments = as_key(key), Arguments.of((params, *args), {}, (0,))
 
+    names: list[str] = []
+
     def call(key: jax.Array, floats: list[jax.Array]) -> tuple[PyTree, PyTree]:
-        return split_result(call_user(program, key, *arguments.with_floats([0], floats)), has_aux)
+        result = split_result(call_user(program, key, *arguments.with_floats([0], floats)), has_aux)
+        names[:] = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(result[0])]
+        return result
 
     analysed = Program(trace(call, key, arguments.floats([0]), frozenset()), method)
-    lines = [line for draw in analysed.choices for line in _describe(analysed, draw)]
+    parts = {f"costs{name}": analysed.terms_of(n) for n, name in enumerate(names) if name}
+    lines = [line for draw in analysed.choices for line in _describe(analysed, draw, parts)]
     return _Text("\n".join(lines) or "The program has no call of mcg.sample.")
 
 
-def _describe(program: Program, draw: Node) -> Iterator[str]:
+def _describe(program: Program, draw: Node, parts: dict[str, set[Value]]) -> Iterator[str]:
     site, choice = draw.eqn.params["site"], program.choices[draw]
     elements = draw.outputs[0].shape[: draw.eqn.params["mapped"] + site.aligned_ndim]
     indices = _letters("tuv", len(draw.loops)) + _letters("ijk", len(elements))
@@ -82,7 +88,7 @@ def _describe(program: Program, draw: Node) -> Iterator[str]:
         yield f"{method}: the total cost, from {(program.states | program.reruns)[draw]} runs"
     else:
         charges = [
-            _charge(term, box, indices)
+            _charge(term, box, indices, [name for name, terms in parts.items() if term in terms])
             for term, influence in program.charges.items()
             for box in sorted(influence.get(draw, ()), key=sorted)
             if math.prod(term.loops + term.shape)
@@ -99,7 +105,7 @@ def _baseline(program: Program, draw: Node) -> str:
     return "no baseline" if none and not draw.eqn.params["site"].has_baseline else "your baseline"
 
 
-def _charge(term: Value, box: Box, indices: list[str]) -> str:
+def _charge(term: Value, box: Box, indices: list[str], costs: list[str]) -> str:
     shape, node = term.loops + term.shape, term.producer
     ties = [(link.axis, _RELATIONS[link.order] + indices[link.draw_axis]) for link in sorted(box)]
     where = [" ".join(tie for at, tie in ties if at == axis) or ":" for axis in range(len(shape))]
@@ -108,7 +114,8 @@ def _charge(term: Value, box: Box, indices: list[str]) -> str:
         name, line = site.name or "draw", site.line
     else:
         name, line = str(node.eqn.params.get("name", node.name)).lstrip("_"), source_line(node.eqn)
-    return f"    {_indexed(name, where)}, shape {shape}, at {line}"
+    within = f", in {' and '.join(costs)}" if costs else ""
+    return f"    {_indexed(name, where)}, shape {shape}{within}, at {line}"
 
 
 def _letters(letters: str, count: int) -> list[str]:

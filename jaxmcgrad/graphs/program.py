@@ -108,7 +108,8 @@ class Program:
             influence = dict.fromkeys((x for x in costs if x.producer), everywhere)
         else:
             influence = find_influence(self.block, set(scored))
-        self.terms = Terms(self.block, costs, influence, split=not hidden_state)
+        self._split = lambda costs: Terms(self.block, costs, influence, split=not hidden_state)
+        self.terms = self._split(costs)
         self.charges: dict[Value, Influence] = {
             term: {
                 draw: regions.stacked(influence[term][draw], len(term.loops))
@@ -120,6 +121,10 @@ class Program:
         self.recorder = Recorder(
             self.block, draws, {*self.charges, *self.terms.coefficients}, self.over
         )
+
+    def terms_of(self, position: int) -> set[Value]:
+        """Those of one of the returned costs."""
+        return set(self._split([self.block.outputs[position]]).terms)
 
     def _counts(self, methods: tuple[str, ...]) -> dict[Node, int]:
         return {

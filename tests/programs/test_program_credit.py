@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 from program_truth import assert_enumeration, charges, coin
 
+import jaxmcgrad as mcg
 from jaxmcgrad.graphs import regions
 from jaxmcgrad.graphs.choices import find_draws
 from jaxmcgrad.graphs.graph import build
@@ -217,3 +218,18 @@ def test_nested_scans_are_charged_in_order_of_time():
 
     (found,) = charges(program, jnp.zeros((3, 4))).values()
     assert sorted(x[x.index("[") :] for x in found) == ["[=t, >=u]", "[>t, :]"]
+
+
+def test_a_charge_names_the_returned_costs_that_it_is_a_part_of(key):
+    def program(key, theta):
+        first, second = jax.random.split(key)
+        x = jnp.sin(coin(first, theta, name="x"))
+        y = jnp.cos(coin(second, theta + x, name="y"))
+        return {"early": x, "late": [x + y]}
+
+    lines = mcg.explain_credit(key, program, 0.0).splitlines()
+    assert [line.split(", at ")[0].strip() for line in lines if line.startswith("    ")] == [
+        "sin, shape (), in costs['early'] and costs['late'][0]",
+        "cos, shape (), in costs['late'][0]",
+        "cos, shape (), in costs['late'][0]",
+    ]
