@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmcgrad.distributions import is_distribution
+from jaxmcgrad.distributions import is_distribution, name_of
 from jaxmcgrad.distributions.base import poison
+from jaxmcgrad.distributions.kinks import kinked_parameters
 from jaxmcgrad.errors import as_key, warn
 from jaxmcgrad.estimators.selection import Assignment
 from jaxmcgrad.execution.job import Job, plan
@@ -32,6 +33,10 @@ _FIRST_ORDER_ONLY = (
 _AT_A_KINK = (
     "A second derivative through f would be biased: it misses the curvature at {kink}. Make f "
     "smooth there, or use method='score' and differentiate the distribution only."
+)
+_IN_THE_FAMILY = (
+    "A second derivative of mcg.expectation would be biased: method={method!r} misses the "
+    "curvature at a kink in {family} itself. Try the other of 'score' and 'pathwise'."
 )
 
 
@@ -86,7 +91,7 @@ def expectation(
         return f(noise_key, outline.present(samples)) if pass_key else f(outline.present(samples))
 
     over = varying.axes((key, arrays))
-    closed = Objective.trace(call, [], outline.sample_types(), over, has_aux, outline.dtype)
+    closed = Objective.trace(call, [], outline, over, has_aux)
     objective = closed.opened()
     direct = _warning_of_jumps(objective, outline, closed.traced.consts)
     key, arrays = varying.cast((key, arrays), objective.over)
@@ -158,6 +163,11 @@ class _Expectation:
             for n in positions
             if estimator.name == "pathwise" and (kink := first(objective.obstacles, {Kind.KINK}, n))
         ]
+        for estimator, positions in assignments:
+            for dist, wanted in ((live.dists[n], live.wanted[n]) for n in positions):
+                if kinked := sorted(wanted & kinked_parameters(dist, estimator.name)):
+                    message = _IN_THE_FAMILY.format(method=estimator.name, family=name_of(dist))
+                    value = first_order_in([getattr(dist, x) for x in kinked], value, message)
         if not found:
             return value
         return first_order_in([x for x, _ in found], value, _AT_A_KINK.format(kink=found[0][1]))

@@ -29,6 +29,22 @@ def straight_through(x):
 
 straight_through.defjvp(lambda x, t: (jnp.round(x[0]), t[0]))
 
+
+@jax.custom_gradient
+def clipped_gradient(x):
+    return x, lambda g: jnp.clip(g, -0.1, 0.1)
+
+
+steep_tanh = jax.custom_jvp(jnp.tanh)
+steep_tanh.defjvp(lambda x, t: (jnp.tanh(x[0]), t[0]))
+
+
+def through_a_ref(x):
+    ref = jax.new_ref(jnp.zeros_like(x))
+    ref[...] = x
+    return ref[...] > 0
+
+
 ACTIVATIONS = """relu relu6 leaky_relu elu celu selu gelu silu softplus sigmoid log_sigmoid softmax
     log_softmax logsumexp hard_tanh hard_sigmoid hard_swish soft_sign mish squareplus standardize"""
 ARRAY_FUNCTIONS = "abs max min sort cumsum var std median mean prod tanh square sinc flip diff ptp"
@@ -56,6 +72,15 @@ CONTINUOUS = {
     "scan": lambda x: jax.lax.fori_loop(0, 3, lambda n, h: jnp.tanh(h + n), x),
     "remat": jax.checkpoint(jnp.sin),
     "unused jump": lambda x: (x, x > 0)[0],
+    "quantile": lambda x: jnp.quantile(x, 0.3, method="nearest"),
+    "weighted logsumexp": lambda x: jax.nn.logsumexp(x, b=jnp.exp(x)),
+    "half precision": lambda x: x.astype(jnp.bfloat16),
+    "a pole alone": lambda x: 1 / (x + 9),
+    "direction": lambda x: jnp.tanh(x / jnp.linalg.norm(x)),
+    "layer norm": lambda x: jax.nn.relu((x - x.mean()) / jnp.sqrt(x.var() + 1e-5)),
+    "softmax by hand": lambda x: jnp.tanh(jnp.exp(x) / jnp.exp(x).sum()),
+    "positive divisors": lambda x: jnp.abs(x) / (1 + x**2) / jax.nn.softplus(x) / (abs(x) + 1e-3),
+    "fixed divisor": lambda x: jnp.tanh(x / (LABELS - 2)),
 }
 OBSTRUCTED = {
     **{
@@ -83,6 +108,22 @@ OBSTRUCTED = {
     "sign of a determinant": lambda x: jnp.linalg.slogdet(matrix(x))[0],
     "eigenvectors": lambda x: jnp.linalg.eigh(matrix(x))[1],
     "support": lambda x: jnp.exp(stats.expon.logpdf(x)),
+    "sign by division": lambda x: x / jnp.abs(x),
+    "sign by the other division": lambda x: jnp.abs(x) / x,
+    "sign by a root": lambda x: x * jax.lax.rsqrt(x * x),
+    "sign by a power": lambda x: x * jnp.abs(x) ** -1.0,
+    "direction on a line": lambda x: x[0] / jnp.linalg.norm(x[:1]),
+    "angle by hand": lambda x: jnp.arctan(x[1] / x[0]),
+    "wrapped angle": lambda x: jnp.arctan(jnp.tan(x)),
+    "squashed pole": lambda x: 1 / (1 + jnp.exp(x**-1)),
+    "pole in a loop": lambda x: jax.lax.fori_loop(0, 2, lambda _, h: jnp.tanh(1 / h), x),
+    "branch cut": lambda x: jnp.log(-1 + 1j * x).imag,
+    "eight bits": lambda x: x.astype(jnp.float8_e5m2).astype(float),
+    "level of a quantile": lambda x: jnp.quantile(LABELS, jax.nn.sigmoid(x), method="nearest"),
+    "sign of a sum": lambda x: jax.nn.logsumexp(x, b=LABELS - 0.5, return_sign=True)[1],
+    "custom gradient": clipped_gradient,
+    "custom rule for a function of JAX": steep_tanh,
+    "reference": through_a_ref,
     "inner draw": lambda x: jax.random.bernoulli(jax.random.key(0), jax.nn.sigmoid(x)),
 }
 
@@ -111,6 +152,22 @@ def test_everything_else_gets_a_black_box():
 )
 def test_the_choice_among_black_boxes(dist, size, options, method):
     assert picked(jnp.floor, dist, jnp.full(size, 0.5), **options) == method
+
+
+@pytest.mark.parametrize("f", [lambda x: x / jnp.abs(x), lambda x: 2 * through_a_ref(x)])
+@pytest.mark.parametrize("as_program", [False, True])
+def test_a_hidden_step_has_the_gradient_of_a_step(f, as_program):
+    program = lambda key, loc: f(mcg.sample(key, unit_normal(loc)))
+    grad_fn = mcg.mc_grad(program) if as_program else mcg.mc_grad(f, unit_normal)
+    assert_unbiased(lambda key: grad_fn(key, 0.3), 2 * norm.pdf(0.3), 2_000)
+
+
+@pytest.mark.parametrize("family", [mcg.Gamma, mcg.LogNormal, mcg.Dirichlet])
+def test_a_positive_sample_is_a_safe_divisor(family, key):
+    f = lambda x: jnp.tanh(1 / x)
+    assert picked(f, family, LABELS + 1) == "pathwise"
+    program = lambda key, p: f(mcg.sample(key, family(p)))
+    assert jax.eval_shape(mcg.mc_estimate(program), key, LABELS + 1).method == "pathwise"
 
 
 def test_scalar_exchange_rules_out_the_path():
@@ -146,6 +203,11 @@ def test_an_explicit_path_through_a_jump_warns_once_with_the_line(method, dist, 
         for loc in (0.0, 1.0):
             grad_fn(key, loc)
     assert len(caught) == 1
+
+
+def test_an_explicit_path_through_a_jump_behind_a_reference_warns():
+    with pytest.warns(mcg.GradientWarning, match="`gt`"):
+        picked(through_a_ref, method="pathwise")
 
 
 @pytest.mark.parametrize(("name", "message"), [("host", "host call"), ("any while", "while loop")])

@@ -157,3 +157,56 @@ def test_data_parallel_in_shard_map(method, key):
     )
     expected = jax.jit(jax.grad(lambda p: jax.vmap(loss, (None, 0))(p, DATA[:, None]).sum()))
     assert_same(jax.jit(jax.grad(total))(jnp.ones(2), DATA), expected(jnp.ones(2)))
+
+
+class Tent(mcg.Distribution):
+    """A Laplace of the user's own."""
+
+    def __init__(self, loc):
+        self.loc = loc
+
+    def sample(self, key):
+        return self.loc + jax.random.laplace(key)
+
+    def log_prob(self, x):
+        return -jnp.abs(x - self.loc)
+
+
+class Folded(Tent):
+    reparameterized = True
+
+    def sample(self, key):
+        return jnp.abs(super().sample(key))
+
+
+def curvature(key, f, family, method, as_program):
+    """A second derivative at 0.3, through `expectation` or through a program with a `vmap`."""
+    draw = lambda key, p: f(mcg.sample(key, family(p), method))
+    program = lambda key, p: jax.vmap(draw, (0, None))(jax.random.split(key), p).mean()
+    direct = lambda key, p: mcg.expectation(key, f, family(p), method)
+    return jax.hessian(mcg.surrogate(program) if as_program else direct, 1)(key, jnp.float32(0.3))
+
+
+@pytest.mark.parametrize("as_program", [False, True])
+@pytest.mark.parametrize(
+    ("f", "family", "method"),
+    [
+        (jnp.square, mcg.Laplace, "score"),
+        (jnp.square, Tent, "score"),
+        (jnp.positive, Folded, "pathwise"),
+        (lambda x: jax.nn.elu(x, 0.2), mcg.Normal, "pathwise"),
+        (lambda x: jnp.sqrt(x * x), mcg.Normal, "pathwise"),
+    ],
+)
+def test_a_second_derivative_at_a_hidden_kink_is_refused(f, family, method, as_program, key):
+    with pytest.raises(ValueError, match=r"second derivative.*kink"):
+        curvature(key, f, family, method, as_program)
+
+
+@pytest.mark.parametrize("as_program", [False, True])
+def test_the_smooth_parts_of_a_laplace_keep_their_curvature(as_program, key):
+    assert curvature(key, jnp.square, mcg.Laplace, "pathwise", as_program) == 2
+    by_scale = lambda key: curvature(
+        key, jnp.square, lambda scale: mcg.Laplace(0.0, scale), "score", as_program
+    )
+    assert_unbiased(by_scale, 4, 600_000)

@@ -343,3 +343,83 @@ def test_the_sides_of_a_difference_share_a_key_and_draws_do_not(dist, method, ke
     f = mcg.host(lambda seed, x: seeds.append(seed) or seed % 1_000)
     assert mcg.mc_grad(f, dist, method, num_samples=5, pass_key=True)(key, 0.0) == 0
     assert len(set(seeds)) == 5 < len(seeds)
+
+
+@jax.custom_vjp
+def implicit_root(a):
+    return jnp.sqrt(jax.lax.stop_gradient(a))
+
+
+implicit_root.defvjp(lambda a: (jnp.sqrt(a),) * 2, lambda root, g: (g / (2 * root),))
+
+
+def root_in_a_ref(a):
+    ref = jax.new_ref(jnp.zeros(()))
+    ref[...] = jnp.sqrt(a)
+    return ref[...]
+
+
+@pytest.mark.parametrize("root", [implicit_root, root_in_a_ref])
+def test_a_derivative_reaches_the_distribution_by_any_way(root, key):
+    dist = lambda a: mcg.Normal(root(a), 1.0)
+    assert mcg.mc_grad(lambda x: x, dist)(key, 4.0) == 0.25
+    program = lambda key, a: mcg.sample(key, dist(a), "pathwise")
+    assert mcg.mc_grad(program)(key, 4.0) == 0.25
+
+
+@pytest.mark.parametrize(
+    ("dist", "small"),
+    [
+        (mcg.Gamma, 0.03),
+        (lambda k: mcg.Weibull(1.0, k), 0.03),
+        (lambda b: mcg.Beta(1.0, b), 0.3),
+        (lambda a: mcg.Dirichlet(jnp.stack([a, a])), 0.03),
+    ],
+)
+@pytest.mark.parametrize("as_program", [False, True])
+def test_samples_that_are_often_clipped_warn(dist, small, as_program, key):
+    program = lambda key, p: mcg.sample(key, dist(p))
+    grad_fn = mcg.mc_grad(program) if as_program else mcg.mc_grad(jnp.sum, dist)
+    grad_fn(key, 0.5)
+    with pytest.warns(mcg.GradientWarning, match="clipped"):
+        grad_fn(key, small)
+
+
+@pytest.mark.parametrize(
+    ("dist", "value", "mean", "slope"),
+    [(mcg.Poisson, 3e6, 3e6, 1), (lambda p: mcg.Binomial(10**7, p), 0.3, 3e6, 1e7)],
+)
+def test_the_score_of_a_large_count(dist, value, mean, slope):
+    """It is right only if the samples have the right variance."""
+    grad_fn = mcg.mc_grad(lambda x: x - mean, dist, "score")
+    assert_unbiased(lambda key: grad_fn(key, value), slope, 5_000)
+
+
+@pytest.mark.parametrize(
+    ("dist", "value", "slope"),
+    [(mcg.Poisson, 1e8, 1), (lambda p: mcg.Binomial(10**8, p), 0.5, 1e8)],
+)
+def test_counts_that_float32_cannot_tell_apart_need_float64(dist, value, slope, key):
+    grad_fn = mcg.mc_grad(lambda x: x, dist)
+    with pytest.raises(ValueError, match="at most 8,388,608"):
+        grad_fn(key, value)
+    assert jnp.isnan(jax.jit(grad_fn)(key, value))
+    with jax.enable_x64():
+        np.testing.assert_allclose(grad_fn(key, value), slope)
+
+
+def test_counts_that_half_precision_cannot_tell_apart_warn(key):
+    with pytest.warns(mcg.GradientWarning, match="bfloat16"):
+        mcg.mc_grad(lambda x: x, mcg.Poisson)(key, jnp.bfloat16(1000))
+
+
+def test_integers_that_would_wrap_warn(key):
+    grad_fn = mcg.mc_grad(lambda x, stamps: x, mcg.Normal)
+    grad_fn(key, 0.0, np.array([2**31 - 1]))
+    with pytest.warns(mcg.GradientWarning, match="too large for int32"):
+        grad_fn(key, 0.0, np.array([2**31]))
+
+
+def test_a_forgotten_dist_is_explained(key):
+    with pytest.raises(TypeError, match="With no dist it is a program"):
+        mcg.mc_grad(lambda x: x)(key, 0.0)

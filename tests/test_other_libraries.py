@@ -126,6 +126,8 @@ def test_a_mixture_is_scored_and_has_no_path(key):
             nd.Exponential(1.0), nd.transforms.AffineTransform(p, 1.0)
         ),
         lambda p: nd.Delta(p),
+        lambda p: nd.LeftCensoredDistribution(nd.Normal(p), True),
+        lambda p: nd.RightCensoredDistribution(nd.Normal(p), True),
         lambda p: nd.Uniform(0.0, p).expand((2,)),
         lambda p: distrax.Transformed(distrax.Gamma(2.0, 1.0), distrax.Shift(p)),
         lambda p: distrax.Transformed(distrax.Uniform(0.0, p), distrax.Tanh()),
@@ -135,6 +137,22 @@ def test_a_mixture_is_scored_and_has_no_path(key):
 def test_a_moving_support_is_refused_the_score(dist, key):
     with pytest.raises(ValueError, match="support moves"):
         mcg.mc_grad(jnp.sum, dist, "score")(key, 0.5)
+
+
+@pytest.mark.parametrize("family", [nd.Gumbel, distrax.Gumbel])
+def test_a_python_float_as_their_parameter(family, key):
+    mean = lambda loc: mcg.expectation(key, lambda x: x, family(loc, 1.0))
+    assert jax.grad(mean)(0.3) == 1
+
+
+def test_second_derivatives_need_their_density_to_be_smooth():
+    def curvature(family):
+        mean = lambda key, loc: mcg.expectation(key, jnp.square, family(loc), "score")
+        return lambda key: jax.hessian(mean, 1)(key, 0.3)
+
+    assert_unbiased(curvature(nd.Gumbel), 2, 400_000)
+    with pytest.raises(ValueError, match="kink in numpyro's AsymmetricLaplace"):
+        curvature(nd.AsymmetricLaplace)(jax.random.key(0))
 
 
 def test_a_fixed_support_is_not():

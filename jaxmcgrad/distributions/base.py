@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -45,6 +46,8 @@ class Distribution:
     support_parameters: ClassVar[tuple[str, ...]] = ()
     static_fields: ClassVar[tuple[str, ...]] = ()
     _discrete: ClassVar[bool] = False
+    _positive: ClassVar[bool] = False
+    _density_kinks: ClassVar[frozenset[str] | None] = None  # None: to be read from its code
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
@@ -101,6 +104,14 @@ class Distribution:
         """Pairs of a centre and the size of the noise that is added to it."""
         return []
 
+    def _limits(self) -> Iterator[tuple[str, jax.Array]]:
+        """As `_checks`, for parameters that are valid but allow no gradient."""
+        yield from ()
+
+    def _cautions(self) -> Iterator[tuple[str, jax.Array]]:
+        """As `_checks`, for warnings."""
+        yield from ()
+
     def _parameters(self) -> dict[str, Any]:
         fields = sorted(vars(self).items())
         return {name: value for name, value in fields if name not in self.static_fields}
@@ -145,6 +156,7 @@ class Family(Distribution):
     constraints: ClassVar[dict[str, Constraint]] = {}
     static_fields: ClassVar[tuple[str, ...]] = ("_sample_dtype",)
     _event_ndim: ClassVar[int] = 0
+    _density_kinks: ClassVar[frozenset[str]] = frozenset()
     _sample_dtype: Any = None  # set where another library's samples are integers
 
     def _set(self, **parameters: Any) -> None:
@@ -180,6 +192,15 @@ class Family(Distribution):
             raise ValueError(
                 f"{type(self).__name__}: the shapes of {listed} do not broadcast."
             ) from None
+
+    def _clipping(self, power: jax.Array, gap: Any) -> tuple[str, jax.Array]:
+        """The caution for a family that draws within `gap` of an edge with chance `gap**power`."""
+        message = (
+            f"{type(self).__name__}: the concentration is so small that over one draw in 1,000 is "
+            f"too near the edge for {self._like.dtype}, and is clipped. That biases a cost that is "
+            "steep there, such as a logarithm. Raise the concentration, or use a wider dtype."
+        )
+        return message, power.astype(jnp.float32) > math.log(1e-3) / math.log(float(gap))
 
     @property
     def _like(self) -> jax.Array:

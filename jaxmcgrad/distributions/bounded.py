@@ -61,7 +61,7 @@ class Uniform(WeaklyDifferentiable):
 class _Simplex(Family):
     """The latent form is the log of every share: a share near 1 would round to it."""
 
-    reparameterized = True
+    reparameterized = _positive = True
     constraints: ClassVar[dict[str, Constraint]] = dict.fromkeys(
         ("concentration", "concentration0", "concentration1"), POSITIVE
     )
@@ -105,6 +105,11 @@ class Beta(_Simplex):
     def _from_latent(self, latent: jax.Array) -> jax.Array:
         return super()._from_latent(latent[..., 0])
 
+    def _cautions(self) -> Iterator[tuple[str, jax.Array]]:
+        limits = jnp.finfo(self._like.dtype)
+        yield self._clipping(self.concentration1, limits.tiny)
+        yield self._clipping(self.concentration0, limits.epsneg)
+
     def _log_prob(self, x: jax.Array) -> jax.Array:
         return stats.beta.logpdf(x, self.concentration1, self.concentration0)
 
@@ -132,6 +137,9 @@ class Dirichlet(_Simplex):
 
     def _concentrations(self) -> jax.Array:
         return self.concentration
+
+    def _cautions(self) -> Iterator[tuple[str, jax.Array]]:
+        yield self._clipping(self.concentration, jnp.finfo(self._like.dtype).tiny)
 
     def _log_prob(self, x: jax.Array) -> jax.Array:
         return special.xlogy(self.concentration - 1, x).sum(-1) - self._log_normalizer()

@@ -86,8 +86,10 @@ class Foreign(Distribution):
         except NotImplementedError:
             density = None
         self._sampler, self._density = sampler.opened(), density and density.opened()
-        self.parameters = (sampler.consts, density.consts if density else [])
-        self.support = edges(sampler.consts)
+        # JAX may keep a Python number as a literal, which would not count as an array.
+        parameters = (sampler.consts, density.consts if density else [])
+        self.parameters = jax.tree.map(jnp.asarray, parameters)
+        self.support = edges(self.parameters[0])
         self._name, self.reparameterized = name, reparameterized
 
     def _has_density(self) -> bool:

@@ -31,7 +31,10 @@ _DISTRAX_ONTO = {
     "UnconstrainedAffine",
     "RationalQuadraticSpline",
 }
-_NUMPYRO_MISLEADING = {"Delta", "MaskedDistribution", "ImproperUniform"}
+# Their log_prob is not the density of their samples.
+_NUMPYRO_MISLEADING = {"Delta", "MaskedDistribution", "ImproperUniform"} | {
+    f"{side}CensoredDistribution" for side in ("Left", "Right", "Interval")
+}
 
 
 def library_of(value: Any) -> str | None:

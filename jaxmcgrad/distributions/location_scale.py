@@ -104,6 +104,8 @@ class LogNormal(_Gaussian):
         True
     """
 
+    _positive = True
+
     def _from_latent(self, latent: jax.Array) -> jax.Array:
         return jnp.exp(latent)
 
@@ -123,6 +125,8 @@ class Laplace(LocationScale):
         >>> float(mcg.Laplace(0.0, 0.5).log_prob(1.0))
         -2.0
     """
+
+    _density_kinks = frozenset({"loc"})
 
     def _standard(self, source: Source) -> jax.Array:
         centred = 2 * source.uniform(self.loc.shape, self.loc.dtype) - 1

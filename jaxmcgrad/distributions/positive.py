@@ -1,5 +1,6 @@
 """Families of positive numbers. Their latent form is the logarithm, which cannot underflow."""
 
+from collections.abc import Iterator
 from typing import ClassVar
 
 import jax
@@ -15,13 +16,17 @@ from jaxmcgrad.distributions.source import Source
 class _Positive(WeaklyDifferentiable):
     """Each weak derivative compares a draw with itself plus one more exponential waiting time."""
 
-    reparameterized = True
+    reparameterized = _positive = True
     constraints: ClassVar[dict[str, Constraint]] = dict.fromkeys(
         ("concentration", "rate", "scale"), POSITIVE
     )
 
     def _from_latent(self, latent: jax.Array) -> jax.Array:
         return jnp.maximum(jnp.exp(latent), jnp.finfo(latent.dtype).tiny)
+
+    def _cautions(self) -> Iterator[tuple[str, jax.Array]]:
+        if (concentration := vars(self).get("concentration")) is not None:
+            yield self._clipping(concentration, jnp.finfo(concentration.dtype).tiny)
 
     def _wait(self, source: Source) -> jax.Array:
         return source.exponential(self._like.shape, self._like.dtype)

@@ -1,5 +1,6 @@
 """Discrete families that count successes, failures or events. Samples are floats."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -18,6 +19,7 @@ from jaxmcgrad.distributions.capabilities import (
 )
 from jaxmcgrad.distributions.chances import Chances, log_or_masked
 from jaxmcgrad.distributions.constraints import Constraint
+from jaxmcgrad.distributions.counts import LARGE_VARIANCE, countable, normal_where_large
 from jaxmcgrad.distributions.source import Source
 from jaxmcgrad.trees import is_concrete
 
@@ -143,7 +145,16 @@ class Binomial(_Trials, Finite):
         return self.total_count.astype(self._like.dtype)
 
     def _successes(self, source: Source, trials: jax.Array) -> jax.Array:
-        return jax.random.binomial(source.key(), trials, self._chances()[1], dtype=trials.dtype)
+        failure, success = self._chances()
+        small = jax.random.binomial(source.key(), trials, success, dtype=trials.dtype)
+        mean = trials * success
+        return normal_where_large(source, small, mean, mean * failure, failure - success)
+
+    def _limits(self) -> Iterator[tuple[str, jax.Array]]:
+        yield countable("Binomial", self._moments()[0])
+
+    def _spreads(self) -> list[tuple[jax.Array, jax.Array]]:
+        return [(self._moments()[0], jnp.asarray(2.0))]
 
     def _latent(self, source: Source) -> jax.Array:
         return self._successes(source, self._trials)
@@ -246,7 +257,14 @@ class Poisson(WeaklyDifferentiable):
         self._set(rate=rate)
 
     def _latent(self, source: Source) -> jax.Array:
-        return jax.random.poisson(source.key(), self.rate).astype(self.rate.dtype)
+        small = jax.random.poisson(source.key(), jnp.minimum(self.rate, LARGE_VARIANCE))
+        return normal_where_large(source, small.astype(self.rate.dtype), self.rate, self.rate, 1.0)
+
+    def _limits(self) -> Iterator[tuple[str, jax.Array]]:
+        yield countable("Poisson", self.rate)
+
+    def _spreads(self) -> list[tuple[jax.Array, jax.Array]]:
+        return [(self.rate, jnp.asarray(2.0))]
 
     def _latent_log_prob(self, latent: jax.Array) -> jax.Array:
         log_mass = latent * jnp.log(self.rate) - self.rate - special.gammaln(latent + 1)

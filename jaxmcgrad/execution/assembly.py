@@ -92,9 +92,7 @@ class Assembly:
 
         given, shared = varying.axes((key, arguments, dists.consts)), varying.axes(team.rank)
         direct = arguments.floats(others)
-        objective = Objective.trace(
-            call, direct, outline.sample_types(), given | shared, settings.has_aux, outline.dtype
-        )
+        objective = Objective.trace(call, direct, outline, given | shared, settings.has_aux)
         # Where the caller's devices hold different data, each gets its own gradient.
         over = given | (objective.over - shared)
         key, direct = varying.cast((key, direct), over)

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmcgrad.tracing import low_rank, varying
+from jaxmcgrad.execution.variables import Variables
+from jaxmcgrad.tracing import low_rank, poles, varying
 from jaxmcgrad.tracing.displaced import Displaced, formed
 from jaxmcgrad.tracing.jumps import Kind, Obstacle, find_obstacles
 from jaxmcgrad.tracing.traced import Traced
@@ -34,6 +35,13 @@ def call_user(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
             "Python (the error above shows where). Write it with jax.numpy and jnp.where, or wrap "
             "it as mcg.host(f) and use a black-box method."
         ) from error
+    except TypeError as error:
+        if "positional argument" in str(error):
+            error.add_note(
+                "The objective is called as f(x, *args), or f(key, x, *args) with pass_key=True. "
+                "With no dist it is a program, f(key, params, *args)."
+            )
+        raise
 
 
 def direct_jump_warning(obstacle: Obstacle) -> str:
@@ -88,17 +96,19 @@ class Objective:
     traced: Traced
     samples: list[PyTree]
     over: varying.Axes  # the mesh axes that its inputs were traced as varying over
+    positive: tuple[bool, ...]  # for each sample, whether it is known to be
 
     @classmethod
     def trace(
         cls,
         function: Callable[[list[jax.Array], jax.Array, list[PyTree]], Any],
         direct: list[Any],
-        samples: list[PyTree],
+        outline: Variables,
         over: varying.Axes,
         has_aux: bool,
-        dtype: Any,
     ) -> "Objective":
+        samples, dtype = outline.sample_types(), outline.dtype
+
         def checked(*args: Any) -> tuple[jax.Array, PyTree]:
             cost, aux = split_result(call_user(function, *args), has_aux)
             return _scalar_cost(cost, dtype), averageable(aux, dtype)
@@ -108,12 +118,12 @@ class Objective:
         examples = jax.tree.map(lambda x: varying.example(x, over), types)
         traced = Traced.of(checked, *examples)
         if more := varying.axes(traced.consts) - over:
-            return cls.trace(function, direct, samples, over | more, has_aux, dtype)
-        return cls(traced, examples[2], over)
+            return cls.trace(function, direct, outline, over | more, has_aux)
+        return cls(traced, examples[2], over, outline.positive)
 
     def opened(self) -> "Objective":
         """With all that f closes over as its `direct` arrays; there must be no others."""
-        return Objective(self.traced.opened(), self.samples, self.over)
+        return dataclasses.replace(self, traced=self.traced.opened())
 
     @functools.cached_property
     def obstacles(self) -> list[Obstacle]:
@@ -121,7 +131,11 @@ class Objective:
         samples = [n for n, sample in enumerate(self.samples) for _ in jax.tree.leaves(sample)]
         num_direct = len(self.traced.closed.in_avals) - len(samples) - 1
         marks = [*((DIRECT, k) for k in range(num_direct)), NOISE, *samples]
-        return find_obstacles(self.traced.closed, [frozenset({x}) for x in marks], slice(1))
+        signs = [poles.FIXED] * (num_direct + 1)
+        signs += [poles.of_sample(self.positive[n]) for n in samples]
+        singular = poles.find_singular(self.traced.closed, signs, slice(1))
+        labels = [frozenset({x}) for x in marks]
+        return find_obstacles(self.traced.closed, labels, slice(1), singular=singular)
 
     def direct_obstacles(self, kind: Kind, continuous: list[int]) -> dict[int, Obstacle]:
         """For the direct arrays that meet continuous noise at a jump or a kink, the first one.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxmcgrad.errors import warn
 from jaxmcgrad.execution import host_failures
+from jaxmcgrad.execution.narrowing import warn_if_integers_wrap
 from jaxmcgrad.execution.team import Team, on_mesh, replicate
 from jaxmcgrad.trees import Layout, PyTree, is_concrete, partition
 
@@ -35,6 +36,7 @@ def staged(
 
     def call(*args: PyTree) -> PyTree:
         arrays, layout = partition(args)
+        warn_if_integers_wrap(arrays)
         with host_failures.as_itself():
             arrays, layout = compiled(layout, arrays if mesh is None else replicate(mesh, arrays))
             results, may_raise = layout.fill(arrays)

@@ -94,6 +94,10 @@ class Variables:
     def sample_types(self) -> list[PyTree]:
         return jax.eval_shape(lambda: [x._draw(Source(jax.random.key(0))) for x in self.dists])
 
+    @property
+    def positive(self) -> tuple[bool, ...]:
+        return tuple(dist._positive for dist in self.dists)
+
     def continuous(self, sample_types: list[PyTree]) -> list[int]:
         """The positions of the distributions that are not known to be discrete."""
         return [
@@ -114,18 +118,21 @@ class Variables:
         return self.treedef.unflatten(dist._present(x) for dist, x in pairs)
 
     def checks(self) -> dict[str, jax.Array]:
-        return _all_by_message(check for dist in self.dists for check in dist._checks())
+        return _all_by_message(x for dist in self.dists for x in (*dist._checks(), *dist._limits()))
 
-    def cautions(self) -> dict[str, jax.Array]:
+    def cautions(self, rounding: bool = True) -> dict[str, jax.Array]:
+        """`rounding` adds those about lost noise, which does not harm a path."""
+
         def survives(center: jax.Array, spread: jax.Array) -> jax.Array:
             step = float(jnp.finfo(center.dtype).eps) * jnp.abs(center.astype(self.dtype))
             return (spread.astype(self.dtype) < 2 * step).sum() <= center.size // 2
 
-        return _all_by_message(
+        lost = [
             (LOST_TO_ROUNDING.format(dtype=center.dtype), survives(center, spread))
             for dist in self.originals
-            for center, spread in dist._spreads()
-        )
+            for center, spread in (dist._spreads() if rounding else ())
+        ]
+        return _all_by_message([*lost, *(x for dist in self.originals for x in dist._cautions())])
 
 
 def _all_by_message(pairs: Any) -> dict[str, jax.Array]:

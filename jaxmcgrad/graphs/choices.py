@@ -12,12 +12,15 @@ from jaxmcgrad.estimators.base import Estimator, Path, Wanted
 from jaxmcgrad.estimators.registry import METHODS
 from jaxmcgrad.graphs.graph import Block, Node
 from jaxmcgrad.graphs.sites import DRAW_METHODS, OUTSIDE_LOOPS, PATHS, Site, site_of
+from jaxmcgrad.tracing import poles
 from jaxmcgrad.tracing.jumps import BLOCKING, Kind, Obstacle, find_obstacles, first
 from jaxmcgrad.tracing.walk import (
     CUSTOM_DERIVATIVES,
     NO_LABELS,
     Labels,
+    derivative_flow,
     equations,
+    has_side_effects,
     propagate,
     union,
 )
@@ -66,14 +69,12 @@ def _misplaced(site: Site, place: str) -> str:
 
 
 def has_hidden_state(block: Block) -> bool:
-    """Whether values may travel by side effects, such as a `jax.Ref` or an `io_callback`."""
-    kinds = {type(effect).__name__ for node in block.all_nodes() for effect in node.eqn.effects}
-    return any("Debug" not in kind and "NamedAxis" not in kind for kind in kinds)
+    return any(has_side_effects(node.eqn) for node in block.all_nodes())
 
 
-def outline(node: Node) -> tuple[Any, Estimator | None]:
+def outline(node: Node, skipped_axes: int = 0) -> tuple[Any, Estimator | None]:
     """A draw's distribution and method, with shapes in place of arrays."""
-    shapes = [jax.ShapeDtypeStruct(value.shape, value.aval.dtype) for value in node.inputs]
+    shapes = [jax.ShapeDtypeStruct(x.shape[skipped_axes:], x.aval.dtype) for x in node.inputs]
     return node.eqn.params["site"].unpack(shapes)
 
 
@@ -93,17 +94,29 @@ class Chooser:
     hidden_state: bool
 
     def __post_init__(self) -> None:
-        self.marks = [NO_LABELS, *(frozenset({n}) for n in range(len(self.closed.in_avals) - 1))]
+        self.marks = [frozenset({x}) for x in (_NOISE, *range(len(self.closed.in_avals) - 1))]
         self.outlines = {node.eqn.params["site"]: outline(node) for node in self.draws}
         self.methods = {site: own or self.default for site, (_, own) in self.outlines.items()}
         self.paths = {site for site, method in self.methods.items() if isinstance(method, Path)}
         self.reasons: dict[Site, str] = {}
+        self.singular = self._find_singular()
         self._add_automatic_paths()
         # An edge that moves along a path costs the later draw its score, so give the path up.
         while upstream := self._follow_derivatives():
             self.paths -= upstream
             self.reasons |= dict.fromkeys(upstream, "it moves the support of a later draw")
         self.obstacles = self._obstacles(self.paths)
+
+    def _find_singular(self) -> poles.Singular:
+        def hook(eqn: core.JaxprEqn, inputs: list[Labels]) -> list[Labels] | None:
+            if (site := site_of(eqn)) is None:
+                return None
+            dist = self.outlines[site][0]
+            signs = poles.of_sample(dist._positive) if dist.reparameterized else poles.FIXED
+            return [signs] * len(eqn.outvars)
+
+        fixed = [poles.FIXED] * len(self.marks)
+        return poles.find_singular(self.closed, fixed, slice(self.num_costs), hook)
 
     def _add_automatic_paths(self) -> None:
         undecided = {
@@ -140,7 +153,7 @@ class Chooser:
                 labels = NO_LABELS if self.outlines[site][0]._discrete else frozenset({_NOISE})
             return [labels if _is_inexact(x) else NO_LABELS for x in eqn.outvars]
 
-        found = find_obstacles(self.closed, self.marks, slice(self.num_costs), hook)
+        found = find_obstacles(self.closed, self.marks, slice(self.num_costs), hook, self.singular)
         found += [label for label in at_draws if isinstance(label, Obstacle)]
         return sorted(found, key=lambda obstacle: obstacle.order)
 
@@ -163,8 +176,8 @@ class Chooser:
                         if name in dist.support_parameters and site not in self.paths:
                             upstream.update(marks)
                 labels = union(site.parents(inputs)) | {site} if site in self.paths else NO_LABELS
-            elif eqn.primitive.name == "stop_gradient":
-                labels = NO_LABELS
+            elif (passed := derivative_flow(eqn, inputs)) is not None:
+                labels = union(passed)
             elif any(True for _ in core.jaxprs_in_params(eqn.params)):
                 return None
             return [labels if _is_inexact(x) else NO_LABELS for x in eqn.outvars]
@@ -230,9 +243,9 @@ class Chooser:
             return None
         return (
             f"The parameters meet random noise at {obstacle}, and the gradient leaves out its "
-            "effect. If this is jax.random.bernoulli, categorical or the like, with probabilities "
-            "that depend on the parameters, draw with mcg.sample instead. Otherwise move the "
-            "parameter into the distribution of a draw."
+            "effect. If this is dist.sample(key), jax.random.bernoulli or the like, and depends on "
+            "the parameters, draw with mcg.sample(key, dist) instead. Otherwise move the parameter "
+            "into the distribution of a draw."
         )
 
     def kink(self, position: int) -> Obstacle | None:

@@ -87,7 +87,7 @@ def _one_row(node: Node, choice: Choice, dtype: Any, *inputs: Any) -> tuple[list
     blurred = choice.name in ("score", *RERUNS)
     record = Record(
         {f"{message} See {site}.": ~holds for message, holds in variables.checks().items()},
-        {message: ~holds for message, holds in variables.cautions().items() if blurred},
+        {message: ~holds for message, holds in variables.cautions(blurred).items()},
     )
     if isinstance(choice.estimator, Path):
         return partition(dist._present(estimator.path(live, source)))[0], record

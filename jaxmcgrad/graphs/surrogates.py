@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxmcgrad.distributions.base import poison
+from jaxmcgrad.distributions.kinks import kinked_parameters
 from jaxmcgrad.errors import as_key, warn
 from jaxmcgrad.estimators.base import Estimator
 from jaxmcgrad.execution.draws import Draws
 from jaxmcgrad.execution.objective import call_user, split_result
 from jaxmcgrad.execution.settings import Settings
 from jaxmcgrad.execution.staging import all_hold, report, staged
+from jaxmcgrad.graphs.choices import outline
 from jaxmcgrad.graphs.credit import mean_of_others, run_sample
 from jaxmcgrad.graphs.estimate import check_settings
 from jaxmcgrad.graphs.program import Program, trace, with_closure
@@ -22,7 +24,8 @@ from jaxmcgrad.trees import PyTree, as_arrays, is_float, partition
 
 _FIRST_ORDER_ONLY = (
     "A second derivative of mcg.surrogate would be biased, because {reason}. It is unbiased with "
-    "'score' and 'enumerate', and with 'pathwise' where the program is smooth."
+    "'enumerate', with 'score' where the density is smooth, and with 'pathwise' where the sampler "
+    "and the program are."
 )
 
 
@@ -101,8 +104,11 @@ def _warning_of_jumps(program: Program, position: int, array: jax.Array) -> jax.
 
 def _refusing_biased_orders(program: Program, inputs: list[Any], value: jax.Array) -> jax.Array:
     for draw, choice in program.choices.items():
-        if choice.wanted and choice.name not in ("score", "enumerate", "pathwise"):
-            reason = f"{draw.eqn.params['site']} uses {choice.name!r}"
+        reason = f"{draw.eqn.params['site']} uses {choice.name!r}"
+        dist = outline(draw, draw.eqn.params["mapped"])[0]
+        if kinked := choice.wanted & kinked_parameters(dist, choice.name):
+            reason += ", which misses the curvature at a kink in that family"
+        if kinked or (choice.wanted and choice.name not in ("score", "enumerate", "pathwise")):
             return limit_derivatives(value, 1, _FIRST_ORDER_ONLY.format(reason=reason))
     kinks = {n: kink for n in range(len(inputs)) if (kink := program.chooser.kink(n)) is not None}
     if not kinks:

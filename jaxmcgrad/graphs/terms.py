@@ -5,7 +5,7 @@ influence and its coefficients are free of them. The values where that stops are
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -156,6 +156,18 @@ class Terms:
         return puller.block(self._program, seeds, recorded)[1]
 
 
+def _past_masks(
+    transpose: Callable[..., dict[int, Any]], fixed: dict[int, Any], weight: Any, divides: bool
+) -> dict[int, jax.Array]:
+    """A product's transpose, in which a NaN or infinite factor counts only where it has weight."""
+    ((n, factor),) = fixed.items()
+    bad = jnp.isnan(factor) | (factor == 0) if divides else ~jnp.isfinite(factor)
+    pulled = transpose({n: jnp.where(bad, 1, factor)}, {0: weight})
+    only_bad = jnp.where(bad, 1, jnp.full_like(factor, jnp.inf if divides else 0))
+    spoiled = transpose({n: only_bad}, {0: (weight != 0).astype(weight.dtype)})
+    return {k: jnp.where(spoiled[k] > 0, jnp.nan, x) for k, x in pulled.items()}
+
+
 class _Puller:
     """The transpose of the opened operations."""
 
@@ -206,15 +218,14 @@ class _Puller:
         positions = self.split._linear_positions(node)
         retyped = {"preferred_element_type", "out_dtype"} & node.eqn.params.keys()
 
+        scales = node.name in (*_PRODUCTS, "div")
+
         def coefficient(value: Value) -> Any:
             known = recorded[value] if value.constant is None else value.constant
-            scales = node.name in (*_PRODUCTS, "div")
             return varying.cast(jnp.asarray(known, self.dtype if scales else None), self.over)
 
-        def apply(linear: dict[int, jax.Array]) -> dict[int, jax.Array]:
-            inputs = [
-                linear[n] if n in linear else coefficient(x) for n, x in enumerate(node.inputs)
-            ]
+        def apply(given: dict[int, jax.Array]) -> dict[int, jax.Array]:
+            inputs = [given[n] for n in range(len(node.inputs))]
             if node.name in ("scatter-add", "scatter_add"):
                 # Its own combiner has the types of the original inputs.
                 numbers, mode = node.eqn.params["dimension_numbers"], node.eqn.params["mode"]
@@ -222,8 +233,15 @@ class _Puller:
             outputs = bind(node.eqn, inputs, **dict.fromkeys(retyped))
             return {n: outputs[n] for n in opened}
 
-        zeros = {n: self.full(node.inputs[n].shape) for n in positions}
-        (pulled,) = jax.vjp(apply, zeros)[1](opened)
+        def transpose(fixed: dict[int, Any], weights: dict[int, jax.Array]) -> dict[int, Any]:
+            zeros = {n: self.full(node.inputs[n].shape) for n in positions}
+            return jax.vjp(lambda linear: apply(linear | fixed), zeros)[1](weights)[0]
+
+        fixed = {n: coefficient(x) for n, x in enumerate(node.inputs) if n not in positions}
+        if scales:
+            pulled = _past_masks(transpose, fixed, opened[0], divides=node.name == "div")
+        else:
+            pulled = transpose(fixed, opened)
         return [pulled.get(n) for n in range(len(node.inputs))]
 
     def scan(

@@ -30,19 +30,36 @@ JUMPING_PRIMITIVES = _names("""
     reduce_precision bitcast_convert_type
 """)
 
+# On complex numbers these jump across a branch cut.
+BRANCHED_PRIMITIVES = _names("log log2 log1p sqrt rsqrt pow asin acos atan asinh acosh atanh")
+
+# These can turn a pole into a finite jump.
+BENDING_PRIMITIVES = KINKED_PRIMITIVES | _names("atan tanh logistic erf erfc")
+
+SIGN_KEEPING_PRIMITIVES = _names("""
+    broadcast_in_dim reshape squeeze transpose rev tile split unstack slice dynamic_slice gather
+    convert_element_type copy name pvary stop_gradient mcg_guard tanh sinh asinh atan erf expm1
+    log1p cbrt reduce_max reduce_min
+""")
+
+POSITIVE_FUNCTIONS = _names("softplus squareplus _var var")
+
 HOST_PRIMITIVES = _names("pure_callback io_callback ffi_call")
 
 # Functions of JAX, optax and our densities that compare or stop gradients, yet are continuous.
 SMOOTH_FUNCTIONS = _names("""
     softmax _softmax _softmax_deprecated log_softmax logsumexp logaddexp _logaddexp logaddexp2
-    _logaddexp2 softplus log_sigmoid mish elu celu sparse_plus squareplus log1mexp sinc ndtr
-    log_ndtr erfcx logit xlogy xlog1py entr betaln _var var std solve _solve inv det _det expm
-    _cho_solve huber_loss softmax_cross_entropy safe_softmax_cross_entropy
-    sigmoid_binary_cross_entropy softmax_cross_entropy_with_integer_labels Distribution._valid
-    _Trials._log_chances log_or_masked
+    _logaddexp2 softplus log_sigmoid mish squareplus log1mexp sinc ndtr log_ndtr erfcx logit xlogy
+    xlog1py entr betaln _var var std solve _solve inv det _det expm _cho_solve softmax_cross_entropy
+    safe_softmax_cross_entropy sigmoid_binary_cross_entropy
+    softmax_cross_entropy_with_integer_labels Distribution._valid _Trials._log_chances log_or_masked
 """)
 
-KINKED_FUNCTIONS = _names("""
-    leaky_relu selu soft_sign hard_tanh hard_sigmoid hard_silu relu6 sparse_sigmoid hypot median
-    _quantile quantile percentile eigvalsh safe_norm
+# Continuous in the data only: the level picks which entries count.
+QUANTILES = _names("_quantile quantile percentile")
+
+# Here the jump may also be in a higher derivative.
+KINKED_FUNCTIONS = QUANTILES | _names("""
+    leaky_relu elu celu selu soft_sign hard_tanh hard_sigmoid hard_silu relu6 sparse_plus
+    sparse_sigmoid hypot median eigvalsh safe_norm huber_loss
 """)

@@ -10,12 +10,15 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxmcgrad.tracing import continuity
+from jaxmcgrad.tracing.poles import Singular, divisor_of
 from jaxmcgrad.tracing.walk import (
     CUSTOM_DERIVATIVES,
+    NO_LABELS,
     LabelRule,
     Labels,
     call_body,
     flow,
+    has_side_effects,
     propagate,
     source_line,
     union,
@@ -24,6 +27,7 @@ from jaxmcgrad.tracing.walk import (
 _TRUSTED_FILE = re.compile(
     r"[/\\](jax[/\\]_src|optax[/\\](_src|losses)|jaxmcgrad[/\\]distributions)[/\\]"
 )
+_SIGN_OF_SUM = "logsumexp's sign"
 
 
 class Kind(enum.Enum):
@@ -31,6 +35,7 @@ class Kind(enum.Enum):
     JUMP = "a jump"
     HOST = "a host call"
     LOOP = "a while loop, which reverse mode cannot differentiate"
+    POLE = "a pole, where the cost may jump"
     DOUBT = "an operation whose derivative may not be the true one"
 
 
@@ -53,12 +58,16 @@ def find_obstacles(
     marks: Sequence[Labels],
     outputs: slice = slice(None),
     hook: LabelRule = lambda eqn, inputs: None,
+    singular: Singular | None = None,
 ) -> list[Obstacle]:
     """The obstacles that the marked inputs pass on their way to `outputs`, in program order.
 
     `hook` is asked first about every equation, and may bring in marks of its own.
     """
-    reached = union(propagate(closed, marks, _Finder(hook))[outputs])
+    finder, stored = _Finder(hook, singular or Singular(set(), set())), None
+    while stored != finder.stored:
+        stored = finder.stored
+        reached = union(propagate(closed, marks, finder)[outputs])
     return sorted((x for x in reached if isinstance(x, Obstacle)), key=lambda x: x.order)
 
 
@@ -77,10 +86,15 @@ def _marks(labels: Labels) -> Labels:
     return frozenset(label for label in labels if not isinstance(label, Obstacle))
 
 
-def _library_name(body: Any) -> str | None:
-    """The name of a called function, if JAX or optax defines it."""
+def _library_name(eqn: core.JaxprEqn, body: Any) -> str | None:
+    """The name of a called function, if JAX or optax defines both it and its derivative."""
     name, _, place = (body.jaxpr.debug_info.func_src_info or "").partition(" at ")
-    return name if _TRUSTED_FILE.search(place) else None
+    places = [place]
+    if (rule := eqn.params.get("jvp_jaxpr_fun")) is not None:
+        places.append(rule.debug_info.func_src_info or "")
+    # JAX's own functions use no custom_vjp, but its wrappers around a user's rule do.
+    trusted = eqn.primitive.name != "custom_vjp_call" and all(map(_TRUSTED_FILE.search, places))
+    return name if trusted else None
 
 
 def _enclosing_library_names(eqn: core.JaxprEqn) -> set[str]:
@@ -89,19 +103,24 @@ def _enclosing_library_names(eqn: core.JaxprEqn) -> set[str]:
 
 
 class _Finder:
-    def __init__(self, hook: LabelRule) -> None:
-        self.hook = hook
+    def __init__(self, hook: LabelRule, singular: Singular) -> None:
+        self.hook, self.singular = hook, singular
+        self.stored = NO_LABELS  # what any side effect may read
+        self.enclosing: list[core.JaxprEqn] = []  # the bodies of JAX's own loops have no lines
         self.count = 0
 
     def __call__(self, eqn: core.JaxprEqn, inputs: list[Labels]) -> Sequence[Labels] | None:
         if (outputs := self.hook(eqn, inputs)) is not None:
             return outputs
         name, labels = eqn.primitive.name, union(inputs)
-        if name in ("scan", "cond"):
-            return None
-        if name == "while":
-            carried = flow(eqn, inputs, self)
-            return [self.passing(x, Kind.LOOP, eqn, "while_loop") for x in carried]
+        if has_side_effects(eqn):
+            self.stored = labels = self.stored | labels
+        if name in ("scan", "cond", "while"):
+            self.enclosing.insert(0, eqn)
+            outputs = flow(eqn, inputs, self)
+            del self.enclosing[0]
+            kind = Kind.LOOP if name == "while" else None
+            return [self.passing(x, kind, eqn, "while_loop") for x in outputs]
         if (body := call_body(eqn)) is not None:
             return self.call(eqn, body, inputs)
         if not _marks(labels):
@@ -113,16 +132,31 @@ class _Finder:
             return [self.passing(inputs[0], Kind.KINK, eqn, name)] + [reordered] * (
                 len(eqn.outvars) - 1
             )
-        kind = _kind(eqn)
-        if kind is not None:
-            kind = _excused(kind, _enclosing_library_names(eqn))
-        operation = "a cast to an integer" if name == "convert_element_type" else name
-        return [self.passing(labels, kind, eqn, operation)] * len(eqn.outvars)
+        return [self.primitive(eqn, inputs, labels)] * len(eqn.outvars)
+
+    def primitive(self, eqn: core.JaxprEqn, inputs: list[Labels], labels: Labels) -> Labels:
+        name, kind, reaching = eqn.primitive.name, _kind(eqn), labels
+        if kind is None and id(eqn) in self.singular.poles:
+            kind, reaching = Kind.POLE, inputs[divisor_of(eqn) or 0]
+        elif kind is None and id(eqn) in self.singular.kinks:
+            kind = Kind.KINK
+        if kind is None:
+            return labels
+        functions = _enclosing_library_names(eqn)
+        if "logsumexp" in functions and name == "sign":
+            return self.passing(labels, kind, eqn, _SIGN_OF_SUM)
+        if "logsumexp" in functions and name == "lt":  # unless it is returned, it only makes NaN
+            return frozenset(x for x in labels if getattr(x, "operation", "") != _SIGN_OF_SUM)
+        if name == "convert_element_type":
+            name = f"a cast to {jnp.dtype(eqn.params['new_dtype']).name}"
+        return labels | self.passing(reaching, _excused(kind, functions), eqn, name)
 
     def call(self, eqn: core.JaxprEqn, body: Any, inputs: list[Labels]) -> Sequence[Labels]:
-        labels, name = union(inputs), _library_name(body)
+        labels, name = union(inputs), _library_name(eqn, body)
         names = {name, *_enclosing_library_names(eqn)} if name is not None else set()
         if name is not None and (kind := _excused(Kind.DOUBT, names)) is not Kind.DOUBT:
+            if name in continuity.QUANTILES:
+                labels |= self.passing(union(inputs[1:]), Kind.DOUBT, eqn, name)
             return [self.passing(labels, kind, eqn, name)] * len(eqn.outvars)
         if name == "slogdet":  # the sign jumps, and the logarithm does not
             return [self.passing(labels, Kind.JUMP, eqn, name), labels]
@@ -133,7 +167,7 @@ class _Finder:
 
         if name is not None:
             # JAX caches the traces of its own functions, with the lines of their first caller.
-            line = source_line(eqn)
+            line = source_line(eqn, *self.enclosing)
             return [
                 frozenset(dataclasses.replace(x, line=line) if inside(x) else x for x in output)
                 for output in outputs
@@ -153,7 +187,7 @@ class _Finder:
         if kind is None or not marks:
             return labels
         self.count += 1
-        return labels | {Obstacle(kind, name, source_line(eqn), marks, self.count)}
+        return labels | {Obstacle(kind, name, source_line(eqn, *self.enclosing), marks, self.count)}
 
 
 def _kind(eqn: core.JaxprEqn) -> Kind | None:
@@ -164,7 +198,10 @@ def _kind(eqn: core.JaxprEqn) -> Kind | None:
     if not any(jnp.issubdtype(aval.dtype, jnp.inexact) for aval in types):
         return None  # the jump, if any, was where these integers were made
     if name == "convert_element_type":
-        return None if jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact) else Kind.JUMP
+        new = jnp.dtype(eqn.params["new_dtype"])
+        return None if jnp.issubdtype(new, jnp.inexact) and new.itemsize > 1 else Kind.JUMP
+    if name in continuity.BRANCHED_PRIMITIVES and types[0].dtype.kind == "c":
+        return Kind.JUMP
     if name in continuity.SMOOTH_PRIMITIVES:
         return None
     if name in continuity.KINKED_PRIMITIVES:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmcgrad.tracing import varying
-from jaxmcgrad.tracing.walk import NO_LABELS, Labels, propagate
+from jaxmcgrad.tracing.walk import derivative_flow, has_side_effects, propagate
 from jaxmcgrad.trees import Layout, PyTree, is_array, partition
 
 
@@ -57,9 +57,7 @@ class Traced:
 
     def differentiable_outputs(self) -> list[bool]:
         """For each array of the result, whether a derivative can reach it from the arguments."""
-
-        def rule(eqn: Any, inputs: list[Labels]) -> list[Labels] | None:
-            return [NO_LABELS] if eqn.primitive.name == "stop_gradient" else None
-
+        if any(map(has_side_effects, self.closed.jaxpr.eqns)):
+            return [True] * len(self.closed.out_avals)
         marked = [frozenset({"input"})] * len(self.closed.in_avals)
-        return [bool(labels) for labels in propagate(self.closed, marked, rule)]
+        return [bool(labels) for labels in propagate(self.closed, marked, derivative_flow)]

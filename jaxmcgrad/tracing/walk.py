@@ -81,9 +81,16 @@ def equations(closed: Any) -> Iterator[core.JaxprEqn]:
             yield from equations(inner)
 
 
-def source_line(eqn: core.JaxprEqn) -> str:
-    """`file:line (function)` of the user's code that made the equation."""
-    return source_info_util.summarize(eqn.source_info) or "an unknown line"
+def has_side_effects(eqn: core.JaxprEqn) -> bool:
+    """Whether values may travel by other ways than its results, such as a `jax.Ref`."""
+    kinds = (type(effect).__name__ for effect in eqn.effects)
+    return any("Debug" not in kind and "NamedAxis" not in kind for kind in kinds)
+
+
+def source_line(*eqns: core.JaxprEqn) -> str:
+    """`file:line (function)` of the user's code that made the first equation that has one."""
+    lines = (source_info_util.summarize(eqn.source_info) for eqn in eqns)
+    return next(filter(None, lines), "an unknown line")
 
 
 def union(labels: Sequence[Labels]) -> Labels:
@@ -122,6 +129,13 @@ def flow(eqn: core.JaxprEqn, inputs: list[Labels], rule: LabelRule) -> list[Labe
         (test,) = propagate(params["cond_jaxpr"], test_consts + carry, rule)
         return [labels | test for labels in carry]
     return [union(inputs)] * len(eqn.outvars)
+
+
+def derivative_flow(eqn: core.JaxprEqn, inputs: list[Labels]) -> list[Labels] | None:
+    """The rule for where derivatives go, as against values."""
+    if eqn.primitive.name in CUSTOM_DERIVATIVES:  # its rule counts, whatever its body does
+        return [union(inputs)] * len(eqn.outvars)
+    return [NO_LABELS] if eqn.primitive.name == "stop_gradient" else None
 
 
 def _settle(body: Callable[[list[Labels]], list[Labels]], carry: list[Labels]) -> list[Labels]:

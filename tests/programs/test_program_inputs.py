@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from monte_carlo import assert_same, repeat
+from monte_carlo import assert_same, assert_unbiased, repeat
 from program_truth import assert_gradient, assert_mean_gradient, coin
 
 import jaxmcgrad as mcg
@@ -204,3 +204,23 @@ def test_a_perturbed_pytree():
         return member["n"] * len(member["name"]) * (member["x"] > 0).astype(int)
 
     assert_mean_gradient(program, 0.0, 8 / np.sqrt(2 * np.pi))
+
+
+MISSING = jnp.array([2.0, jnp.nan])
+
+
+@pytest.mark.parametrize(
+    ("cost", "slope"),
+    [
+        (lambda z: z * MISSING, 2),
+        (lambda z: z / jnp.array([0.5, 0.0]), 2),
+        (lambda z: z @ jnp.stack([MISSING, MISSING]), 4),
+    ],
+)
+def test_a_nan_coefficient_counts_unless_a_mask_removes_it(cost, slope, key):
+    def program(key, p, mask):
+        return jnp.where(mask, cost(mcg.sample(key, mcg.Bernoulli(jnp.full(2, p)))), 0).sum()
+
+    grad_fn = mcg.mc_grad(program)
+    assert_unbiased(lambda key: grad_fn(key, 0.5, jnp.array([True, False])), slope, 2_000)
+    assert jnp.isnan(grad_fn(key, 0.5, jnp.array([True, True])))

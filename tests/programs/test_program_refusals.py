@@ -208,3 +208,18 @@ def test_the_surrogate_warns_only_of_what_is_differentiated(key):
     assert jax.grad(loss, 1)(key, 2.0, 1.0) == 1
     with pytest.warns(mcg.GradientWarning, match="mcg.sample"):
         jax.grad(loss, 2)(key, 2.0, 1.0)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda key, p: mcg.Bernoulli(p).sample(key),
+        lambda key, p: mcg.Normal(p).sample(key) > 0,
+        lambda key, p: mcg.Categorical(logits=jnp.stack([p, -p])).sample(key),
+        lambda key, p: mcg.Poisson(p).sample(key),
+        lambda key, p: jax.random.binomial(key, 5.0, p),
+    ],
+)
+def test_a_draw_that_bypasses_sample_warns(draw):
+    with pytest.warns(mcg.GradientWarning, match=rf"{HERE}.*mcg\.sample\(key, dist\)"):
+        trace(draw)

@@ -1,0 +1,41 @@
+"""Kinks in a distribution's own density or sampler, whose curvature a second derivative misses."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmcgrad.distributions.base import Distribution
+from jaxmcgrad.distributions.source import Source
+from jaxmcgrad.tracing.jumps import Kind, find_obstacles, first
+from jaxmcgrad.tracing.traced import Traced
+from jaxmcgrad.trees import is_array, partition
+
+_NOISE = 0  # the other marks are the names of parameters
+
+
+def _is_traced(leaf: Any) -> bool:
+    return is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def kinked_parameters(dist: Distribution, method: str | None) -> frozenset[str]:
+    """Those that meet continuous noise at a kink, in the part that the method differentiates."""
+    if method not in ("score", "pathwise"):
+        return frozenset()
+    if dist._density_kinks is not None:
+        return dist._density_kinks if method == "score" else frozenset()
+
+    parameters = dist._parameters()
+    names = [name for name, value in parameters.items() for _ in partition(value, _is_traced)[0]]
+    arrays, layout = partition(dist, _is_traced)
+    draw = lambda arrays, key: layout.fill(arrays)._latent(Source(key))
+    density = lambda arrays, latent: layout.fill(arrays)._latent_log_prob(latent)
+    key = jax.eval_shape(lambda: jax.random.key(0))
+    noise = key if method == "pathwise" else jax.eval_shape(draw, arrays, key)
+    leaves = jax.tree.leaves(noise)
+    if method == "score" and not any(jnp.issubdtype(x.dtype, jnp.floating) for x in leaves):
+        return frozenset()
+    traced = Traced.of(draw if method == "pathwise" else density, arrays, noise)
+    marks = [frozenset({mark}) for mark in (*names, *[_NOISE] * len(leaves))]
+    obstacles = find_obstacles(traced.closed, marks)
+    return frozenset(x for x in names if first(obstacles, {Kind.KINK, Kind.JUMP}, x, _NOISE))
