@@ -125,3 +125,22 @@ def test_an_exception_on_one_device_does_not_leave_the_others_waiting(route, key
 def test_a_result_that_is_no_number(result, key):
     with pytest.raises(TypeError, match="one real number"):
         mcg.mc_grad(mcg.host(lambda w: result), mcg.perturb(0.1))(key, PARAMS).block_until_ready()
+
+
+def test_losses_that_round_to_one_value_warn(key):
+    grad_fn = mcg.mc_grad(mcg.host(lambda x: 1e8 + float(x)), mcg.perturb(0.1))
+    with pytest.warns(mcg.GradientWarning, match="Subtract their common level"):
+        grad_fn(key, 0.0)
+
+
+def test_a_missing_aux_is_explained(key):
+    grad_fn = mcg.mc_grad(mcg.host(float, aux_like=0.0), mcg.Normal, has_aux=True)
+    with pytest.raises(TypeError, match=r"must return \(cost, aux\)"):
+        grad_fn(key, 0.0)
+
+
+def test_wrapping_a_function_again_does_not_compile_again():
+    traces = []
+    call = jax.jit(lambda f: traces.append(f) or f(1.0), static_argnums=0)
+    assert [call(mcg.host(f)) for f in (np.negative, np.negative, np.square)] == [-1, -1, 1]
+    assert len(traces) == 2

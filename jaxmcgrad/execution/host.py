@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmcgrad.execution import host_failures
+from jaxmcgrad.execution.narrowing import warn_if_differences_vanish
 from jaxmcgrad.trees import Layout, PyTree, is_key, partition
 
 
@@ -42,20 +44,39 @@ def host(
             f"executor must be a concurrent.futures executor, such as ThreadPoolExecutor(), not "
             f"{executor!r}."
         )
+    return _Hosted(function, executor, aux_like)
 
-    def f(*args: Any, **kwargs: Any) -> Any:
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Hosted:
+    """Two for the same function are equal, so that making one at each step compiles only once."""
+
+    function: Callable[..., Any]
+    executor: Executor | None
+    aux_like: PyTree
+
+    def _identity(self) -> tuple[Any, ...]:
+        function = self.function if inspect.ismethod(self.function) else id(self.function)
+        leaves, treedef = jax.tree.flatten(self.aux_like)
+        return function, id(self.executor), treedef, *map(np.shape, leaves)
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Hosted) and self._identity() == other._identity()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
         seeded = bool(args) and is_key(args[0])
         if seeded:
             args = (jax.random.bits(args[0], (), jnp.uint32) >> 1, *args[1:])
         arrays, layout = partition((args, kwargs))
         arrays = [jax.random.key_data(x) if is_key(x) else jnp.asarray(x) for x in arrays]
         number = lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(float))
-        like = jax.tree.map(number, 0.0 if aux_like is None else (0.0, aux_like))
+        like = jax.tree.map(number, 0.0 if self.aux_like is None else (0.0, self.aux_like))
         ndims, in_team = [x.ndim for x in arrays], host_failures.in_team.value
-        batch = _Batch(function, executor, layout, ndims, seeded, like, in_team)
+        batch = _Batch(self.function, self.executor, layout, ndims, seeded, like, in_team)
         return jax.pure_callback(batch, like, *arrays, vmap_method="expand_dims")
-
-    return f
 
 
 @dataclasses.dataclass(eq=False)
@@ -80,7 +101,12 @@ class _Batch:
         def stack(like: jax.ShapeDtypeStruct, *rows: Any) -> np.ndarray:
             return np.array(rows, like.dtype).reshape(shape + like.shape)
 
-        evaluate = lambda: jax.tree.map(stack, self.like, *map(self.checked, self.run(calls)))
+        def evaluate() -> PyTree:
+            rows = self.run(calls)
+            costs = np.array([self.cost_of(row) for row in rows], np.float64)
+            warn_if_differences_vanish(costs, jax.tree.leaves(self.like)[0].dtype)
+            return jax.tree.map(stack, self.like, *rows)
+
         results = host_failures.attempt(evaluate, self.hold_back)
         if results is None:
             return jax.tree.map(lambda x: np.full(shape + x.shape, np.nan, x.dtype), self.like)
@@ -102,9 +128,13 @@ class _Batch:
             for future in futures:
                 future.cancel()
 
-    def checked(self, result: Any) -> Any:
+    def cost_of(self, result: Any) -> Any:
         with_aux = isinstance(self.like, tuple)
-        cost = result[0] if with_aux and isinstance(result, tuple) else result
+        if with_aux and not (isinstance(result, tuple) and len(result) == 2):
+            raise TypeError(
+                f"With aux_like, a host function must return (cost, aux), but returned {result!r}."
+            )
+        cost = result[0] if with_aux else result
         if (
             isinstance(cost, tuple | list)
             or np.ndim(cost)
@@ -114,4 +144,4 @@ class _Batch:
                 f"A host function must return one real number, but returned {result!r}. To return "
                 "(cost, aux), pass aux_like to mcg.host."
             )
-        return result
+        return cost
