@@ -85,7 +85,12 @@ def test_the_reference_has_every_public_name_with_its_arguments():
     assert sorted(name for name, _ in rows) == sorted(PUBLIC)
     for name, arguments in rows:
         if arguments:
-            assert arguments == f"({', '.join(inspect.signature(PUBLIC[name]).parameters)})"
+            signature = inspect.signature(PUBLIC[name])
+            bare = [
+                x.replace(default=x.empty, annotation=x.empty)
+                for x in signature.parameters.values()
+            ]
+            assert arguments == str(inspect.Signature(bare))
 
 
 @pytest.mark.parametrize("page", PAGES)
