@@ -235,3 +235,42 @@ def test_a_schedule_that_reaches_zero_is_an_error(key):
     strategy = Strategy(optax.sgd(0.1), optax.linear_schedule(0.1, 0.0, 1))
     with pytest.raises(ValueError, match="sigma must be positive"):
         mcg.es.train(strategy, strategy.init(key, PARAMS), loss, 2, progress=False)
+
+
+@pytest.mark.parametrize("change", [{"sigma": 0.2}, {"optimizer": optax.adam(0.1)}])
+@pytest.mark.parametrize("route", ["step", "ask", "tell", "train"])
+def test_the_state_of_another_strategy_is_refused(change, route, key):
+    options = {"optimizer": optax.sgd(0.1, 0.9), "sigma": 0.1, "num_samples": 1}
+    state = mcg.es.Strategy(**options).init(key, jnp.ones(2))
+    other = mcg.es.Strategy(**options | change)
+    calls = {
+        "step": lambda: other.step(state, jnp.sum),
+        "ask": lambda: other.ask(state),
+        "tell": lambda: other.tell(state, [0.0, 1.0]),
+        "train": lambda: mcg.es.train(other, state, jnp.sum, 0),
+    }
+    with pytest.raises(ValueError, match=r"strategy with another.*strategy\.init"):
+        calls[route]()
+
+
+def test_an_optimiser_that_makes_nan_moves_nothing(key):
+    strategy = mcg.es.Strategy(optax.scale(jnp.nan), 0.1)
+    with pytest.warns(mcg.GradientWarning, match="optimiser failed"):
+        state, info = strategy.step(strategy.init(key, 1.0), jnp.square)
+    assert info.skipped and state.params == 1
+
+
+def test_an_optimiser_gets_the_mean_loss(key):
+    update = lambda grads, state, params, *, value: (value, state)
+    optimizer = optax.GradientTransformationExtraArgs(lambda params: (), update)
+    strategy = mcg.es.Strategy(optimizer, 0.1, 1)
+    assert strategy.tell(strategy.init(key, 0.0), map(float, "13"))[0].params == 2
+
+
+def test_tell_speaks_of_losses_that_it_cannot_use(key):
+    strategy = mcg.es.Strategy(optax.sgd(0.1), 0.1, 2)
+    state = strategy.init(key, 0.0)
+    with pytest.raises(TypeError, match="nan"):
+        strategy.tell(state, [0.0, None, 1.0, 2.0])
+    with pytest.warns(mcg.GradientWarning, match="Subtract their common level"):
+        strategy.tell(state, 1e8 + np.arange(4.0))

@@ -66,6 +66,8 @@ def test_replay_rebuilds_any_step_bit_for_bit(finished):
     losses = finished[1].losses
     middle = mcg.es.replay(toy_run.strategy(), first_state(STRATEGY), losses[:4])
     np.testing.assert_equal(toy_run.arrays(middle), toy_run.arrays(train(STRATEGY, 4)[0]))
+    whole = mcg.es.replay(STRATEGY, first_state(STRATEGY), finished[1])
+    assert_identical(whole, finished[1], finished)
     assert_identical(mcg.es.replay(STRATEGY, middle, losses[4:]), finished[1], finished)
 
 
@@ -117,6 +119,8 @@ def test_a_kill_in_the_middle_of_a_save(finished, tmp_path):
         ({"sigma": 0.2}, "sigma"),
         ({"maximize": True}, "maximize"),
         ({"optimizer": optax.sgd(0.1)}, "optimizer"),
+        ({"optimizer": optax.amsgrad(0.1)}, "optimizer"),
+        ({"w": toy_run.PARAMS["w"][::-1]}, "other weights"),
         ({"seed": 1}, "key"),
         ({"w": jnp.ones((5, 3))}, r"float32\[4, 3\] there and float32\[5, 3\] here"),
         ({"w": 2 * toy_run.PARAMS["w"]}, "other weights"),
@@ -130,6 +134,55 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone(change, message, 
     with pytest.raises(ValueError, match=f"another run.*{message}"):
         train(strategy, 8, folder, state=first_state(strategy, **change if other_start else {}))
     assert contents(folder) == before
+
+
+def test_one_optimisers_momentum_is_not_anothers_variance(tmp_path):
+    train(toy_run.strategy(optimizer=optax.sgd(0.01, momentum=0.9)), 2, tmp_path)
+    with pytest.raises(ValueError, match=r"\['trace'\] there and \['nu'\] here"):
+        train(toy_run.strategy(optimizer=optax.rmsprop(0.01)), 4, tmp_path)
+
+
+@pytest.mark.parametrize(("step", "message"), [(1, "only"), (6, "other weights"), (7, "only")])
+def test_a_later_state_of_another_run_is_refused(step, message, folder):
+    before = contents(folder)
+    other, _ = train(STRATEGY, step, state=first_state(STRATEGY, w=2 * toy_run.PARAMS["w"]))
+    with pytest.raises(ValueError, match=message):
+        train(STRATEGY, 8, folder, state=other)
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize("keep", [1, None])
+def test_a_script_that_lowers_the_rate_can_run_again(keep, tmp_path):
+    slower = toy_run.strategy(optimizer=optax.adam(0.005))
+
+    def script():
+        middle, _ = train(STRATEGY, 2, tmp_path, keep=keep)
+        return train(slower, 4, tmp_path, state=middle, keep=keep)
+
+    end = script()
+    assert_identical(*script(), end)
+    if keep is None:
+        assert_identical(*train(slower, 2, tmp_path), train(STRATEGY, 2))
+    else:
+        with pytest.raises(ValueError, match="another optimiser"):
+            train(slower, 2, tmp_path)
+
+
+def test_a_stopped_run_goes_on_only_if_the_callback_now_lets_it(finished, tmp_path):
+    for _ in range(2):
+        state, _ = train(STRATEGY, 6, tmp_path, callback=lambda state, _: state.step >= 3)
+        assert state.step == 3
+    logs = lambda state, info: len(f"{info.mean_loss}")
+    assert_identical(*train(STRATEGY, 6, tmp_path, callback=logs), finished)
+
+
+def test_a_folder_that_cannot_serve_fails_before_the_first_step(folder):
+    fail = lambda *_: pytest.fail("it should not have started")
+    (folder / "file").touch()
+    with pytest.raises(NotADirectoryError):
+        train(STRATEGY, 6, folder / "file" / "run", callback=fail)
+    with pytest.raises(ValueError, match="Pass its parent"):
+        train(STRATEGY, 6, folder / "step_00000006", callback=fail)
 
 
 def truncate_arrays(step):

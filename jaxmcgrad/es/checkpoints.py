@@ -1,13 +1,15 @@
 """What a checkpoint holds, and whether one belongs to this run. The format is in docs/es.md."""
 
+import contextlib
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jaxmcgrad.es.fingerprints import Fingerprint, difference, fingerprint
 from jaxmcgrad.es.history import FIELDS, History
 from jaxmcgrad.es.state import State, local_copy
 from jaxmcgrad.es.storage import DamagedError, Folder
@@ -56,41 +58,58 @@ def _with_arrays(state: State, step: int, arrays: dict[str, np.ndarray]) -> Stat
     return State(**vars(state) | parts)
 
 
-def _norms(tree: Any) -> list[float]:
-    """A summary of some arrays that other hardware reproduces, to within rounding."""
-    return [float(np.linalg.norm(np.asarray(x, np.float64))) for x in jax.tree.leaves(tree)]
+def _identity(strategy: Strategy, state: State) -> dict[str, Any]:
+    """What a checkpoint must share with the run that opens it."""
+    paths = [
+        jax.tree_util.keystr(path, simple=True, separator="/")
+        for path, _ in jax.tree.leaves_with_path(state._master)
+    ]
+    # One optimiser's momentum has the shape of another's second moment, but not its name.
+    fields = {
+        x.name
+        for path, _ in jax.tree.leaves_with_path((state._opt_state, state._sigma_opt_state))
+        for x in path
+        if isinstance(x, jax.tree_util.GetAttrKey)
+    }
+    return {
+        **strategy._description(),
+        "key": _numpy(state._key).tolist(),
+        "model": [f"{x}: {dtype}" for x, dtype in zip(paths, state._float_dtypes, strict=True)],
+        "optimizer_fields": sorted(fields - {x for path in paths for x in path.split("/")}),
+        **{name: f"{x.dtype}{list(x.shape)}" for name, x in _named_arrays(state).items()},
+    }
 
 
-def _close(left: list[float], right: list[float]) -> bool:
-    return np.allclose(left, right, rtol=1e-4, atol=0, equal_nan=True)
+class Saved(NamedTuple):
+    """Attributes:
+    starts: by step, the fingerprint of each state that a call of `train` was given.
+    stopped: the callback ended the run here.
+    """
+
+    state: State
+    history: History
+    starts: dict[int, Fingerprint]
+    stopped: bool
+
+    @property
+    def step(self) -> int:
+        return int(self.state.step)
+
+    def landmarks(self) -> dict[int, Fingerprint]:
+        """The states that the run is known to have passed."""
+        return self.starts | {self.step: fingerprint(self.state)}
 
 
 class Checkpoints:
     """The checkpoints of the run that `state` belongs to."""
 
     def __init__(self, directory: Any, strategy: Strategy, state: State, keep: int | None) -> None:
-        self._folder, self._strategy, self._keep = Folder(directory), strategy, keep
-        self._given = state = local_copy(state)
-        paths = [
-            jax.tree_util.keystr(path, simple=True, separator="/")
-            for path, _ in jax.tree.leaves_with_path(state._master)
-        ]
-        shapes = {name: f"{x.dtype}{list(x.shape)}" for name, x in _named_arrays(state).items()}
-        self._identity = {
-            **strategy._description(),
-            "key": _numpy(state._key).tolist(),
-            "model": [
-                f"{path}: {dtype}" for path, dtype in zip(paths, state._float_dtypes, strict=True)
-            ],
-            **shapes,
-        }
-        self._origin: dict[str, Any] = {
-            "step": int(state.step),
-            "weights": _norms(state._master),
-            "sigma": _norms(state.sigma),
-        }
+        self._folder, self._keep = Folder(directory), keep
+        self._given = local_copy(state)
+        self._identity = _identity(strategy, self._given)
+        self._starts = {int(state.step): fingerprint(state)}
 
-    def save(self, state: State, history: History) -> None:
+    def save(self, state: State, history: History, stopped: bool) -> None:
         step = int(state.step)
         if jax.process_index() != 0 or step in self._folder.steps():
             return
@@ -100,14 +119,15 @@ class Checkpoints:
             "format_version": FORMAT_VERSION,
             "step": step,
             "identity": self._identity,
-            "origin": self._origin,
+            "starts": [{"step": n, **start} for n, start in sorted(self._starts.items())],
+            "stopped": stopped,
         }
         self._folder.write(step, record, {name: x for name, x in arrays.items() if x.size})
         for old in self._folder.steps()[self._keep :] if self._keep else ():
             self._folder.remove(old)
 
-    def resume(self) -> tuple[State, History] | None:
-        """The newest whole checkpoint, unless the given state is later."""
+    def resume(self) -> Saved | None:
+        """The newest whole checkpoint."""
         found, damaged = None, {}
         for step in self._folder.steps():
             try:
@@ -120,20 +140,35 @@ class Checkpoints:
                 f"No checkpoint can be read. {' '.join(damaged.values())} Nothing was changed: "
                 "restore the folder, or start again with another checkpoint_dir."
             )
-        _check_agreement(-1 if found is None else int(found[0].step))
+        _check_agreement(-1 if found is None else found.step)
         if found is None:
             return None
-        state, history, origin = found
+        self._check_given(found)
         for step, message in damaged.items():
-            warnings.warn(f"{message} Resuming from step {int(state.step)}.", stacklevel=3)
+            warnings.warn(f"{message} Resuming from step {found.step}.", stacklevel=3)
             if jax.process_index() == 0:
                 self._folder.set_aside(step)
-        if int(state.step) < int(self._given.step):
-            return None
-        self._origin = origin
-        return state, history
+        self._starts |= found.starts
+        return found
 
-    def _read(self, step: int) -> tuple[State, History, dict[str, Any]]:
+    def at(self, step: int) -> Saved | None:
+        """That step's checkpoint, if it is there and whole."""
+        with contextlib.suppress(DamagedError):
+            return self._read(step) if step in self._folder.steps() else None
+        return None
+
+    def _check_given(self, saved: Saved) -> None:
+        ((step, given),), known = self._starts.items(), saved.landmarks()
+        if step not in known:
+            raise ValueError(
+                f"The state is at step {step}, but {self._folder.directory} knows its run only at "
+                f"steps {sorted(known)}, and cannot tell whether this is the same one. Nothing was "
+                "changed. Pass the state of one of those steps, or use another checkpoint_dir."
+            )
+        if (name := difference(known[step], given)) is not None:
+            self._refuse(saved.step, f"it had other {name} at step {step}")
+
+    def _read(self, step: int) -> Saved:
         record = self._folder.read_record(step)
         version = record.get("format_version")
         if isinstance(version, int) and version > FORMAT_VERSION:
@@ -148,16 +183,10 @@ class Checkpoints:
                 self._refuse(
                     step, f"{name} is {stored.get(name)} there and {self._identity.get(name)} here"
                 )
-        state, origin = _with_arrays(self._given, record["step"], arrays), record["origin"]
-        for name in ("weights", "sigma") if origin["step"] == self._origin["step"] else ():
-            if not _close(origin[name], self._origin[name]):
-                self._refuse(step, f"it started from other {name}")
-        descent = self._strategy._descent
-        expected = descent.first_sigma(state.step, jnp.float32)
-        if not descent.learns_sigma and not _close(_norms(state.sigma), _norms(expected)):
-            self._refuse(step, "it has another sigma")
-        history = History(origin["step"], *(arrays[f"history_{name}"] for name in FIELDS))
-        return state, history, origin
+        starts = {start.pop("step"): start for start in record["starts"]}
+        history = History(min(starts), *(arrays[f"history_{name}"] for name in FIELDS))
+        state = _with_arrays(self._given, record["step"], arrays)
+        return Saved(state, history, starts, record["stopped"])
 
     def _refuse(self, step: int, difference: str) -> None:
         raise ValueError(

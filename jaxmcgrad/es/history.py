@@ -66,3 +66,7 @@ def extended(history: History, infos: Sequence[Info]) -> History:
 def until(history: History, step: int) -> History:
     rows = step - history.first_step
     return History(history.first_step, *(getattr(history, name)[:rows] for name in FIELDS))
+
+
+def last_info(history: History) -> Info:
+    return Info(*(getattr(history, name)[-1] for name in FIELDS))

@@ -58,7 +58,7 @@ class Info(NamedTuple):
         mean_loss: the mean of the finite losses.
         best_loss: the lowest of them, or the highest with `maximize`.
         num_nonfinite: how many members returned NaN or inf. They count as the worst.
-        skipped: there was no finite gradient, so only `step` moved on.
+        skipped: there was no finite gradient or update, so only `step` moved on.
         aux: with `has_aux`, its mean over the members with a finite loss.
 
     Example:

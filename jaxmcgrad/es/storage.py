@@ -36,6 +36,9 @@ class Folder:
         self.directory = epath.Path(directory).expanduser().resolve()
         if self.directory.exists() and not self.directory.is_dir():
             raise NotADirectoryError(f"checkpoint_dir {self.directory} is a file, not a folder.")
+        if _NAME.fullmatch(self.directory.name) and (self.directory / "record").exists():
+            raise ValueError(f"checkpoint_dir {self.directory} is one checkpoint. Pass its parent.")
+        self.directory.mkdir(parents=True, exist_ok=True)  # fails now, not after hours of training
         me = jax.process_index()
         alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
         registry = ocp.handlers.DefaultCheckpointHandlerRegistry()
@@ -57,13 +60,12 @@ class Folder:
 
     def steps(self) -> list[int]:
         """Newest first. A save that was cut short still has a temporary name, and is not listed."""
-        names = [path.name for path in self.directory.iterdir()] if self.directory.exists() else []
+        names = [path.name for path in self.directory.iterdir()]
         return sorted((int(m[1]) for m in map(_NAME.fullmatch, names) if m), reverse=True)
 
     def write(self, step: int, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         args = self._ocp.args
         sealed = {**record, "sha256": _digest(record, arrays)}
-        self.directory.mkdir(parents=True, exist_ok=True)
         self._checkpointer.save(
             self.path(step),
             args=args.Composite(record=args.JsonSave(sealed), arrays=args.PyTreeSave(arrays)),

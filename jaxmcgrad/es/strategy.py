@@ -1,7 +1,7 @@
 """An evolution strategy: `mc_grad`'s two halves, with an optimiser after them."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -21,17 +21,18 @@ from jaxmcgrad.estimators.base import Estimator
 from jaxmcgrad.estimators.registry import resolve
 from jaxmcgrad.execution.arguments import Arguments
 from jaxmcgrad.execution.assembly import Assembly
+from jaxmcgrad.execution.narrowing import warn_if_differences_vanish
 from jaxmcgrad.execution.objective import averageable, split_result
 from jaxmcgrad.execution.settings import Settings
 from jaxmcgrad.execution.staging import all_hold, key_check, report, staged
 from jaxmcgrad.execution.sweep import ALONE
 from jaxmcgrad.execution.team import Team
 from jaxmcgrad.tracing.displaced import formed
-from jaxmcgrad.trees import PyTree, as_arrays, is_float, partition, working_dtype
+from jaxmcgrad.trees import PyTree, as_arrays, is_concrete, is_float, partition, working_dtype
 
 NOTHING_FINITE = (
-    "An ES step had no finite gradient, because its losses were NaN, infinite or huge. The "
-    "parameters and the optimiser were left as they were."
+    "An ES step had no finite gradient or update: its losses were NaN, infinite or huge, or the "
+    "optimiser failed. The parameters and the optimiser were left as they were."
 )
 
 
@@ -39,7 +40,8 @@ class Strategy:
     """Descends `E[loss(params + sigma · ε)]` with any optax optimiser.
 
     Args:
-        optimizer: for the parameters. It sees their float leaves, in at least float32.
+        optimizer: for the parameters. It sees their float leaves, in at least float32. One
+            that asks for `value` gets the members' mean loss.
         sigma: a scalar, a pytree that matches the parameters, or a schedule `step -> sigma`.
         num_samples: draws a step. With antithetic pairs there are twice as many members.
         noise, rank: as in `Perturbed`.
@@ -95,6 +97,7 @@ class Strategy:
         self._update = staged(self._updated, mesh)
         self._member = staged(self._one_member, None)
         self._outline = staged(self._count_and_checks, None)
+        self._own_state = staged(lambda _, state: self._descent.checks(state), None)
 
     def init(self, key: jax.Array, params: PyTree) -> State:
         """The first state. With the losses of each step, it determines the whole run."""
@@ -144,17 +147,21 @@ class Strategy:
         """Updates the state from the losses of `ask(state)`'s members, in their order."""
         _check_state(state)
         self._refuse_directional()
-        return self._advance(state, losses)
+        return self._advance(state, _as_losses(losses, working_dtype(state._master)))
+
+    def _check(self, state: State) -> None:
+        _check_state(state)
+        report(self._own_state(local_copy(state)), {})
 
     def _refuse_directional(self) -> None:
         if self._settings.method.name == "directional":
             raise ValueError("method='directional' has no members to ask for: use step, or 'es'.")
 
     def _advance(self, state: State, scalars: Any) -> tuple[State, Info]:
-        state, info, cautions = self._update(
+        state, info, checks, cautions = self._update(
             state, jnp.asarray(scalars, working_dtype(state._master))
         )
-        report({}, cautions)
+        report(checks, cautions)
         return state, info
 
     def _assemble(
@@ -192,10 +199,12 @@ class Strategy:
         tally, losses = job.runs[0].evaluate([], team)
         value, aux = job.mean(tally.value), job.objective.aux_of(job.mean(tally.aux))
         checks = job.variables.checks() | key_check(team, job.key, own_mesh=True)
+        checks |= self._descent.checks(state)
         scalars = poison(losses.flat(), all_hold(checks))
         return scalars, value, aux and aux.mean(), checks, job.variables.cautions()
 
-    def _updated(self, team: Team, state: State, scalars: jax.Array) -> tuple[State, Info, Any]:
+    def _updated(self, team: Team, state: State, scalars: jax.Array) -> tuple[Any, ...]:
+        checks = self._descent.checks(state)
         assembly = self._assemble(team, state)
         job = assembly.job
         if scalars.shape != (job.num_evaluations,):
@@ -205,20 +214,21 @@ class Strategy:
             )
         run = job.runs[0]
         like = jax.eval_shape(lambda: run.evaluate([], ALONE)[1])
-        usable = usable_scalars(
-            scalars, self._maximize, self._settings.method.name == "directional"
-        )
+        derivatives = self._settings.method.name == "directional"
+        usable = usable_scalars(scalars, self._maximize, derivatives)
         sums = run.combine(run.term_given(like.with_flat(usable)), job.combiners)
         grads = assembly.pull_back(job.mean(sums))
         finite = jnp.stack(
-            [jnp.isfinite(scalars).any(), *(jnp.isfinite(g).all() for g in grads)]
+            [all_hold(checks), jnp.isfinite(scalars).any(), *(jnp.isfinite(g).all() for g in grads)]
         ).all()
-        state = self._descent.apply(state, grads, finite)
-        return state, summarize(scalars, self._maximize, ~finite), {NOTHING_FINITE: finite}
+        extra = {} if derivatives else {"value": usable.mean()}
+        state, moved = self._descent.apply(state, grads, finite, **extra)
+        return state, summarize(scalars, self._maximize, ~moved), checks, {NOTHING_FINITE: moved}
 
     def _count_and_checks(self, team: Team, state: State) -> tuple[int, Any, Any]:
         job = self._assemble(team, state).job
-        return job.num_evaluations, job.variables.checks(), job.variables.cautions()
+        checks = job.variables.checks() | self._descent.checks(state)
+        return job.num_evaluations, checks, job.variables.cautions()
 
     def _one_member(self, team: Team, state: State, index: jax.Array) -> tuple[PyTree, jax.Array]:
         job = self._assemble(team, state).job
@@ -245,6 +255,15 @@ class Strategy:
             "natural": bool(self._descent.natural),
             "learns_sigma": self._descent.learns_sigma,
         }
+
+
+def _as_losses(losses: Any, dtype: np.dtype) -> Any:
+    losses = list(losses) if isinstance(losses, Iterator) else losses
+    if isinstance(losses, list | tuple) and any(x is None for x in losses):
+        raise TypeError("A loss is None. For a member that failed, tell float('nan').")
+    if all(map(is_concrete, jax.tree.leaves(losses))) and not isinstance(losses, jax.Array):
+        warn_if_differences_vanish(np.asarray(losses, np.float64), dtype)
+    return losses
 
 
 def _check_state(state: Any) -> None:

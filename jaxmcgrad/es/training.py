@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxmcgrad.errors import check_count
 from jaxmcgrad.es import history as histories
-from jaxmcgrad.es.checkpoints import Checkpoints
+from jaxmcgrad.es.checkpoints import Checkpoints, Saved
+from jaxmcgrad.es.fingerprints import difference, fingerprint
 from jaxmcgrad.es.history import History
 from jaxmcgrad.es.state import Info, State
 from jaxmcgrad.es.strategy import Strategy
@@ -34,8 +35,8 @@ def train(
     Args:
         data: `step -> batch`, for `loss(params, batch)`. It must depend on the step alone, and give
             the same batch in every process.
-        callback: called with `(state, info)` after each step, in every process. A true result
-            stops the run.
+        callback: called with `(state, info)` after each step, in every process. If it returns
+            True, the run stops. Any result that is not a boolean is ignored.
         checkpoint_dir: the same call, run again, resumes from here and ends as an unbroken run
             does. It needs Orbax.
         checkpoint_every: steps between checkpoints. The last step is always saved.
@@ -65,17 +66,22 @@ def train(
         raise ValueError(
             f"steps={steps} is the step to stop at, but the state is at {start} already."
         )
-    history, checkpoints = histories.empty(start), None
+    strategy._check(state)
+    history, checkpoints, stop = histories.empty(start), None, False
     if checkpoint_dir is not None:
         checkpoints = Checkpoints(checkpoint_dir, strategy, state, keep)
-        saved, history = checkpoints.resume() or (state, history)
-        if int(saved.step) > steps:
-            return _rewound(strategy, state, history, steps)
-        state = saved
+    if checkpoints is not None and (saved := checkpoints.resume()) is not None:
+        if saved.step > steps:
+            earlier = checkpoints.at(steps)
+            return earlier[:2] if earlier else _rewound(strategy, state, saved, steps)
+        state, history = saved[:2]
+        # Its reason may still hold, like a target, or not, like a time limit.
+        if saved.stopped and saved.step < steps and not strategy._settings.has_aux:
+            stop = _stops(callback, state, histories.last_info(history))
 
     from tqdm.auto import tqdm  # in a notebook without widgets, importing it warns
 
-    infos, step, stop = [], int(state.step), False
+    infos, step = [], int(state.step)
     hidden = not progress or jax.process_index() != 0
     with tqdm(initial=step, total=steps, disable=hidden, unit="step", mininterval=0.5) as bar:
         while step < steps and not stop:
@@ -84,11 +90,17 @@ def train(
             infos.append(jax.device_get(info._replace(aux=None)))
             bar.set_postfix(_postfix(infos[-1]), refresh=False)
             bar.update()
-            stop = callback is not None and bool(callback(state, info))
+            stop = _stops(callback, state, info)
             if checkpoints is not None and (stop or step == steps or step % checkpoint_every == 0):
                 history, infos = histories.extended(history, infos), []
-                checkpoints.save(state, history)
+                checkpoints.save(state, history, stop)
     return state, histories.extended(history, infos)
+
+
+def _stops(callback: Callable[[State, Info], Any] | None, state: State, info: Info) -> bool:
+    """A callback that logs may return anything, such as the count from `file.write`."""
+    result = None if callback is None else callback(state, info)
+    return (isinstance(result, bool) or getattr(result, "dtype", None) == np.bool_) and bool(result)
 
 
 def _postfix(info: Info) -> dict[str, Any]:
@@ -96,18 +108,21 @@ def _postfix(info: Info) -> dict[str, Any]:
     return shown | {"nonfinite": int(info.num_nonfinite)} if info.num_nonfinite else shown
 
 
-def _rewound(
-    strategy: Strategy, state: State, history: History, step: int
-) -> tuple[State, History]:
-    """The folder is past `step`, so its losses lead there."""
-    done = int(state.step) - history.first_step
-    if done < 0:
+def _rewound(strategy: Strategy, state: State, saved: Saved, step: int) -> tuple[State, History]:
+    """The folder is past `step`, so its losses lead there, and on to a state that it knows."""
+
+    def advanced(state: State, end: int) -> State:
+        first = saved.history.first_step
+        return replay(strategy, state, saved.history.losses[int(state.step) - first : end - first])
+
+    state, known = advanced(state, step), saved.landmarks()
+    later = min(n for n in known if n >= step)
+    if difference(known[later], fingerprint(advanced(state, later))) is not None:
         raise ValueError(
-            f"The checkpoints are past steps={step}, and their history starts at step "
-            f"{history.first_step}. Raise steps, or use another checkpoint_dir."
+            f"The checkpoints are past steps={step}, and replaying their losses does not lead to "
+            f"the run's step {later}, so it had another optimiser. Use that one, or raise steps."
         )
-    history = histories.until(history, step)
-    return replay(strategy, state, history.losses[done:]), history
+    return state, histories.until(saved.history, step)
 
 
 def replay(strategy: Strategy, state: State, losses: Any) -> State:
@@ -116,7 +131,7 @@ def replay(strategy: Strategy, state: State, losses: Any) -> State:
     Args:
         strategy: one with the same settings and optimiser as the run's.
         state: the state before the first of these steps.
-        losses: one row for each step, such as `history.losses[:100]`.
+        losses: one row for each step, such as `history.losses[:100]`; or a `History`.
 
     Example:
         >>> strategy = mcg.es.Strategy(optax.adam(0.1), sigma=0.1)
@@ -125,7 +140,7 @@ def replay(strategy: Strategy, state: State, losses: Any) -> State:
         >>> bool(jnp.all(mcg.es.replay(strategy, first, history.losses).params == last.params))
         True
     """
-    rows = np.asarray(losses)
+    rows = np.asarray(losses.losses if isinstance(losses, History) else losses)
     if rows.ndim != 2 and rows.size:
         raise ValueError(f"losses must have one row for each step, but has shape {rows.shape}.")
     for row in rows:

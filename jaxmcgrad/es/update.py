@@ -11,6 +11,11 @@ from jaxmcgrad.distributions import Perturbed
 from jaxmcgrad.es.state import Info, State
 from jaxmcgrad.trees import PyTree, is_array, is_float
 
+_ANOTHER_STRATEGY = (
+    "The state comes from a strategy with another {}. To go on with this one, start from "
+    "strategy.init(new_key, state.params)."
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class Descent:
@@ -59,26 +64,48 @@ class Descent:
         # Weak types would change at the first update.
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), states)
 
-    def apply(self, state: State, grads: list[jax.Array], finite: jax.Array) -> State:
-        """`grads` are those of the float leaves, and then of sigma if it is learned."""
+    def checks(self, state: State) -> dict[str, jax.Array]:
+        """That the state comes from a strategy like this one. Raises where its structure tells."""
+        fixed = None if self.learns_sigma else self.first_sigma(state.step, jnp.float32)
+        ours = (
+            jax.eval_shape(self.init, state._master, state.sigma),
+            (state.sigma if fixed is None else fixed),
+        )
+        theirs = (state._opt_state, state._sigma_opt_state), state.sigma
+        if len({jax.tree.structure(ours), jax.tree.structure(theirs)}) > 1:
+            raise ValueError(_ANOTHER_STRATEGY.format("optimiser or sigma"))
+        pairs = zip(jax.tree.leaves(fixed), jax.tree.leaves(state.sigma), strict=False)
+        same = [jnp.allclose(x, y.astype(x.dtype), rtol=1e-4, atol=0) for x, y in pairs]
+        return {_ANOTHER_STRATEGY.format("sigma"): jnp.stack(same).all()} if same else {}
+
+    def apply(
+        self, state: State, grads: list[jax.Array], finite: jax.Array, **extra: jax.Array
+    ) -> tuple[State, jax.Array]:
+        """The next state, and whether it moved.
+
+        `grads` are those of the float leaves, and then of sigma if it is learned. `extra` goes to
+        an optimiser that asks for it.
+        """
         weights, treedef = jax.tree.flatten(state._master)
         grads = [jnp.where(finite, grad, 0) for grad in grads]
         slopes = grads[: len(weights)]
         if self.natural:
             pairs = zip(slopes, _sigma_of_each_leaf(state, state.sigma), strict=True)
             slopes = [slope * sigma**2 for slope, sigma in pairs]
-        updates, opt_state = self.optimizer.update(
-            jax.tree.unflatten(treedef, slopes), state._opt_state, state._master
+        updates, opt_state = optax.with_extra_args_support(self.optimizer).update(
+            jax.tree.unflatten(treedef, slopes), state._opt_state, state._master, **extra
         )
         moved = dataclasses.replace(
             state, _master=optax.apply_updates(state._master, updates), _opt_state=opt_state
         )
         if self.learns_sigma:
             moved = self._learn_sigma(moved, grads[len(weights) :])
+        for new, old in zip(jax.tree.leaves(moved._master), weights, strict=True):
+            finite &= jnp.all(jnp.isfinite(new) | ~jnp.isfinite(old))
         state = jax.tree.map(lambda new, old: jnp.where(finite, new, old), moved, state)
         step = state.step + 1
         sigma = self.first_sigma(step, weights[0].dtype) if self.scheduled else state.sigma
-        return dataclasses.replace(state, step=step, sigma=sigma)
+        return dataclasses.replace(state, step=step, sigma=sigma), finite
 
     def _learn_sigma(self, state: State, grads: list[jax.Array]) -> State:
         sigma = state.sigma
