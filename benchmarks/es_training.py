@@ -20,6 +20,7 @@ from examples.mnist_es import Network, accuracy, batch_for, load_digits, loss
 MEMBERS, TARGET, CHECK_EVERY = 1_000, 0.85, 5
 # What --tune finds best. Ranks are evosax's default, and the best choice for us too.
 SIGMA, RATE, SHAPING = 0.001, 0.01, "rank"
+RATES, SIGMAS = (0.01, 0.006, 0.02, 0.003), (0.001, 0.003, 0.0003, 0.01)
 
 
 def time_to_target(make, sigma, rate, limit=400):
@@ -46,7 +47,7 @@ def maker(noise, shaping):
 def tune():
     for shaping in (None, "rank"):
         limit = 200
-        for rate, sigma in itertools.product((0.006, 0.01, 0.003), (0.003, 0.001, 0.01)):
+        for rate, sigma in itertools.product(RATES, SIGMAS):
             steps, _, reached = time_to_target(maker("low_rank", shaping), sigma, rate, limit)
             limit = min(limit, steps)
             print(f"shaping {shaping}, sigma {sigma}, step {rate}: {reached:.1%} at step {steps}")
