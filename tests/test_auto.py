@@ -80,6 +80,8 @@ CONTINUOUS = {
     "layer norm": lambda x: jax.nn.relu((x - x.mean()) / jnp.sqrt(x.var() + 1e-5)),
     "softmax by hand": lambda x: jnp.tanh(jnp.exp(x) / jnp.exp(x).sum()),
     "positive divisors": lambda x: jnp.abs(x) / (1 + x**2) / jax.nn.softplus(x) / (abs(x) + 1e-3),
+    "scaled by the largest": lambda x: x / jnp.abs(x).max(),
+    "our Laplace density": lambda x: mcg.Laplace(x, jnp.exp(x)).log_prob(LABELS),
     "fixed divisor": lambda x: jnp.tanh(x / (LABELS - 2)),
 }
 OBSTRUCTED = {

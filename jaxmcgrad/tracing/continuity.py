@@ -61,5 +61,5 @@ QUANTILES = _names("_quantile quantile percentile")
 # Here the jump may also be in a higher derivative.
 KINKED_FUNCTIONS = QUANTILES | _names("""
     leaky_relu elu celu selu soft_sign hard_tanh hard_sigmoid hard_silu relu6 sparse_plus
-    sparse_sigmoid hypot median eigvalsh safe_norm huber_loss
+    sparse_sigmoid hypot median eigvalsh safe_norm huber_loss Laplace._standard_log_prob
 """)

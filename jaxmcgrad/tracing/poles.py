@@ -122,6 +122,10 @@ def _signs(eqn: core.JaxprEqn, inputs: list[Labels]) -> Labels:
         return _POSITIVE
     if name == "sqrt":
         return inputs[0] if inputs[0] == _NONNEGATIVE else _POSITIVE
+    if name in ("reduce_sum", "reduce_max") and -1 not in inputs[0]:
+        # Several terms are taken not to vanish all at once.
+        operand: Any = eqn.invars[0].aval
+        return inputs[0] if all(operand.shape[n] == 1 for n in eqn.params["axes"]) else _POSITIVE
     if name in continuity.SIGN_KEEPING_PRIMITIVES or name in ("pow", "integer_pow"):
         return inputs[0]
     if name in ("select_n", "concatenate", "stack"):
@@ -132,8 +136,4 @@ def _signs(eqn: core.JaxprEqn, inputs: list[Labels]) -> Labels:
         return _pairs(max if name == "max" else min, *inputs)
     if name == "add" and -1 not in union(inputs):
         return _pairs(max, *inputs)
-    if name == "reduce_sum" and -1 not in inputs[0]:
-        # Several terms are taken not to vanish all at once.
-        operand: Any = eqn.invars[0].aval
-        return inputs[0] if all(operand.shape[n] == 1 for n in eqn.params["axes"]) else _POSITIVE
     return _ANY
