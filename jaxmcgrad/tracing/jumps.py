@@ -154,6 +154,8 @@ class _Finder:
     def call(self, eqn: core.JaxprEqn, body: Any, inputs: list[Labels]) -> Sequence[Labels]:
         labels, name = union(inputs), _library_name(eqn, body)
         names = {name, *_enclosing_library_names(eqn)} if name is not None else set()
+        if "logsumexp" in names and len(eqn.outvars) == 2:  # in later JAX, one call with the sign
+            return [labels, self.passing(labels, Kind.JUMP, eqn, _SIGN_OF_SUM)]
         if name is not None and (kind := _excused(Kind.DOUBT, names)) is not Kind.DOUBT:
             if name in continuity.QUANTILES:
                 labels |= self.passing(union(inputs[1:]), Kind.DOUBT, eqn, name)
