@@ -1,6 +1,6 @@
 """What a checkpoint holds, and whether one belongs to this run. The format is in docs/es.md."""
 
-import contextlib
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from jaxmcgrad.es.history import FIELDS, History
 from jaxmcgrad.es.state import State, local_copy
 from jaxmcgrad.es.storage import DamagedError, Folder
 from jaxmcgrad.es.strategy import Strategy
+from jaxmcgrad.trees import is_key
 
 FORMAT_VERSION = 1
 
@@ -28,8 +29,7 @@ _PARTS = {
 
 
 def _numpy(leaf: jax.Array) -> np.ndarray:
-    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
 def _named_arrays(state: State) -> dict[str, np.ndarray]:
@@ -44,7 +44,7 @@ def _with_arrays(state: State, step: int, arrays: dict[str, np.ndarray]) -> Stat
     def restore(name: str, like: jax.Array) -> jax.Array:
         if like.size == 0:  # Orbax stores no empty arrays
             return like
-        if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+        if is_key(like):
             return jax.random.wrap_key_data(
                 jnp.asarray(arrays[name]), impl=jax.random.key_impl(like)
             )
@@ -55,7 +55,7 @@ def _with_arrays(state: State, step: int, arrays: dict[str, np.ndarray]) -> Stat
         leaves, treedef = jax.tree.flatten(getattr(state, attribute))
         restored = [restore(f"{part}_{n}", x) for n, x in enumerate(leaves)]
         parts[attribute] = jax.tree.unflatten(treedef, restored)
-    return State(**vars(state) | parts)
+    return dataclasses.replace(state, **parts)
 
 
 def _identity(strategy: Strategy, state: State) -> dict[str, Any]:
@@ -107,7 +107,7 @@ class Checkpoints:
         self._folder, self._keep = Folder(directory), keep
         self._given = local_copy(state)
         self._identity = _identity(strategy, self._given)
-        self._starts = {int(state.step): fingerprint(state)}
+        self._starts = {int(state.step): fingerprint(self._given)}
 
     def save(self, state: State, history: History, stopped: bool) -> None:
         step = int(state.step)
@@ -153,19 +153,20 @@ class Checkpoints:
 
     def at(self, step: int) -> Saved | None:
         """That step's checkpoint, if it is there and whole."""
-        with contextlib.suppress(DamagedError):
+        try:
             return self._read(step) if step in self._folder.steps() else None
-        return None
+        except DamagedError:
+            return None
 
     def _check_given(self, saved: Saved) -> None:
-        ((step, given),), known = self._starts.items(), saved.landmarks()
+        step, known = int(self._given.step), saved.landmarks()
         if step not in known:
             raise ValueError(
                 f"The state is at step {step}, but {self._folder.directory} knows its run only at "
                 f"steps {sorted(known)}, and cannot tell whether this is the same one. Nothing was "
                 "changed. Pass the state of one of those steps, or use another checkpoint_dir."
             )
-        if (name := difference(known[step], given)) is not None:
+        if (name := difference(known[step], self._starts[step])) is not None:
             self._refuse(saved.step, f"it had other {name} at step {step}")
 
     def _read(self, step: int) -> Saved:

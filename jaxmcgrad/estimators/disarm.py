@@ -31,10 +31,7 @@ class DisARM(Estimator):
     """
 
     name = "disarm"
-
-    @property
-    def paired(self) -> bool:
-        return True
+    paired = True
 
     def refusal(self, dist: Distribution, wanted: Wanted) -> str | None:
         return None if isinstance(dist, Bernoulli) else "it is defined for Bernoulli only"

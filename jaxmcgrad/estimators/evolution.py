@@ -88,10 +88,7 @@ class SPSA(Estimator):
 
     name = "spsa"
     unbiased = False
-
-    @property
-    def paired(self) -> bool:
-        return True
+    paired = True
 
     def refusal(self, dist: Distribution, wanted: Wanted) -> str | None:
         if not isinstance(dist, Perturbed):

@@ -37,10 +37,7 @@ class FiniteDifference(Estimator):
     """
 
     name = "finite_difference"
-
-    @property
-    def paired(self) -> bool:
-        return True
+    paired = True
 
     def refusal(self, dist: Distribution, wanted: Wanted) -> str | None:
         return None if isinstance(dist, Symmetric) else "it is not symmetric about a location"

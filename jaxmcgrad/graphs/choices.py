@@ -20,6 +20,7 @@ from jaxmcgrad.tracing.walk import (
     Labels,
     derivative_flow,
     equations,
+    has_body,
     has_side_effects,
     propagate,
     union,
@@ -178,7 +179,7 @@ class Chooser:
                 labels = union(site.parents(inputs)) | {site} if site in self.paths else NO_LABELS
             elif (passed := derivative_flow(eqn, inputs)) is not None:
                 labels = union(passed)
-            elif any(True for _ in core.jaxprs_in_params(eqn.params)):
+            elif has_body(eqn):
                 return None
             return [labels if _is_inexact(x) else NO_LABELS for x in eqn.outvars]
 

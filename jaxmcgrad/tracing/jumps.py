@@ -119,8 +119,9 @@ class _Finder:
             self.enclosing.insert(0, eqn)
             outputs = flow(eqn, inputs, self)
             del self.enclosing[0]
-            kind = Kind.LOOP if name == "while" else None
-            return [self.passing(x, kind, eqn, "while_loop") for x in outputs]
+            if name != "while":
+                return outputs
+            return [self.passing(x, Kind.LOOP, eqn, "while_loop") for x in outputs]
         if (body := call_body(eqn)) is not None:
             return self.call(eqn, body, inputs)
         if not _marks(labels):

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxmcgrad.tracing import continuity
-from jaxmcgrad.tracing.walk import NO_LABELS, LabelRule, Labels, flow, propagate, union
+from jaxmcgrad.tracing.walk import NO_LABELS, LabelRule, Labels, flow, has_body, propagate, union
 
 # The labels are the signs that a value may have, these two flags, and the poles it has passed.
 _MOVES, _BENT = "moves with a sample", "has passed a kink or a bounded function"
@@ -77,7 +77,7 @@ class _Signs:
             return [x | history for x in outputs]
         if name == "jit" and eqn.params["name"] in continuity.POSITIVE_FUNCTIONS:
             return [_POSITIVE | history] * len(eqn.outvars)
-        if any(True for _ in core.jaxprs_in_params(eqn.params)) and "scatter" not in name:
+        if has_body(eqn) and "scatter" not in name:
             return flow(eqn, inputs, self)
         if _MOVES in history:
             history |= self.events(eqn, inputs)
@@ -117,7 +117,7 @@ def _signs(eqn: core.JaxprEqn, inputs: list[Labels]) -> Labels:
     name = eqn.primitive.name
     even = name in ("abs", "square") or (name == "integer_pow" and eqn.params["y"] % 2 == 0)
     if even or (name == "mul" and eqn.invars[0] is eqn.invars[1]):
-        return _pairs(operator.mul, *[inputs[0]] * 2) - {-1}
+        return frozenset(0 if sign == 0 else 1 for sign in inputs[0])
     if name in ("exp", "exp2", "logistic", "cosh", "erfc", "rsqrt"):
         return _POSITIVE
     if name == "sqrt":

@@ -52,6 +52,10 @@ def call_body(eqn: core.JaxprEqn) -> Any | None:
     return as_closed(eqn.params["jaxpr" if "jaxpr" in eqn.params else "call_jaxpr"])
 
 
+def has_body(eqn: core.JaxprEqn) -> bool:
+    return any(True for _ in core.jaxprs_in_params(eqn.params))
+
+
 def scan_split(eqn: core.JaxprEqn) -> tuple[int, int]:
     """A scan's numbers of constants and of carried values."""
     if "num_consts" in eqn.params:
